@@ -1,0 +1,47 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from pyspark.sql import SparkSession
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    """One session for the whole suite. PREFDIFF_TEST_REMOTE runs it under Spark Connect."""
+    os.environ["PYSPARK_PYTHON"] = sys.executable
+    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+    os.environ["PYTHONPATH"] = str(ROOT)
+    builder = SparkSession.builder.config("spark.sql.shuffle.partitions", 2)
+    if ansi := os.environ.get("PREFDIFF_TEST_ANSI"):
+        builder = builder.config("spark.sql.ansi.enabled", ansi)
+    if remote := os.environ.get("PREFDIFF_TEST_REMOTE"):
+        builder = builder.remote(remote)
+    else:
+        builder = (
+            builder.master("local[2]")
+            .config("spark.driver.host", "127.0.0.1")
+            .config("spark.driver.memory", "3g")
+            .config("spark.driver.extraJavaOptions", "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC")
+            .config("spark.ui.enabled", "false")
+            .config("spark.ui.showConsoleProgress", "false")
+            .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
+        )
+    session = builder.getOrCreate()
+    yield session
+    session.stop()
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data and expected results, which is not part of the project."""
+    if not (SHARED / "data").is_dir():
+        pytest.skip("the real data sets are not in ../shared")
+    return SHARED
