@@ -1,0 +1,87 @@
+"""Telling faults of the input from other failures of Spark, and wording them."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from urllib.parse import unquote
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from prefdiff_spark._errors import DataError
+
+EXCERPT_LENGTH = 200
+
+_GUARD_START, _GUARD_END = "<input fault>", "</input fault>"
+_GUARD = re.compile(f"{_GUARD_START}(\\S*) (.*?){_GUARD_END}", re.DOTALL)
+_UNREADABLE = re.compile(
+    r"(?:error while reading file|[Cc]ould not read footer for file:?"
+    r"|Parquet column cannot be converted in file) (\S+?)\.?(?:\s|$)"
+)
+_VANISHED = re.compile(
+    r"FileNotFoundException: (?:File (?:does not exist: )?)?(.+?)(?: does|$)", re.M
+)
+_CAUSE = re.compile(r"^Caused by: [\w.$]+: (.+)$", re.MULTILINE)
+_NOT_THE_INPUTS_FAULT = ("OutOfMemoryError", "No space left on device")
+
+
+def shown(path: str) -> str:
+    """A path for a message: without the password of a URI, or the scheme of a local file."""
+    return re.sub(r"^file:/+", "/", re.sub(r"(?<=://)[^/@]*:[^@]*@", "", path))
+
+
+def shown_uri(uri: str) -> str:
+    return shown(unquote(uri))
+
+
+def excerpt(text: str) -> str:
+    return repr(text[:EXCERPT_LENGTH]) + ("..." if len(text) > EXCERPT_LENGTH else "")
+
+
+def guarded(rows: DataFrame, complaint: Column) -> DataFrame:
+    """Fails whichever action first meets a row with a complaint, at no cost of a pass."""
+    message = F.concat(F.lit(_GUARD_START), F.col("file"), F.lit(" "), complaint, F.lit(_GUARD_END))
+    return rows.where(F.when(complaint.isNotNull(), F.raise_error(message)).otherwise(True))
+
+
+def unreadable(file: str, cause: str) -> DataError:
+    return DataError(
+        f"{file} cannot be read: {cause[:EXCERPT_LENGTH].rstrip('.')}. "
+        "If it is cut off or damaged, export or copy it again."
+    )
+
+
+def explain_failure(error: BaseException) -> DataError | None:
+    """The fault of the input behind a failed Spark action, or None if there is none."""
+    if isinstance(error, DataError):
+        return error
+    # PySpark keeps the JVM's chain of causes out of the message, under a name that has changed.
+    trace = getattr(error, "_stackTrace", None) or getattr(error, "stackTrace", None)
+    text = f"{error}\n{trace or ''}"
+    if any(sign in text for sign in _NOT_THE_INPUTS_FAULT):
+        return None
+    if guard := _GUARD.search(text):
+        return DataError(f"{shown_uri(guard[1])}: {guard[2]}")
+    file = _UNREADABLE.search(text)
+    if "FILE_NOT_EXIST" in text or "underlying files have been updated" in text:
+        gone = file or _VANISHED.search(text)
+        return DataError(
+            f"{shown_uri(gone[1]) if gone else 'An input file'} vanished during the run. "
+            "Run again once the export has finished."
+        )
+    if file:
+        causes = _CAUSE.findall(text) or ["it is not what its name or its head promises"]
+        return unreadable(shown_uri(file[1]), causes[-1])
+    return None
+
+
+@contextmanager
+def explained_failures() -> Iterator[None]:
+    try:
+        yield
+    except DataError:
+        raise
+    except Exception as error:
+        if fault := explain_failure(error):
+            raise fault from error
+        raise

@@ -1,0 +1,171 @@
+"""What the driver makes of a file's head. Nothing here needs Spark."""
+
+import gzip
+import re
+
+import pytest
+from pydantic import ValidationError
+
+from prefdiff_spark._errors import DataError, SettingsError
+from prefdiff_spark._reading import ReadOptions, parse_time
+from prefdiff_spark._reading.columns import find_columns
+from prefdiff_spark._reading.layout import find_layout
+from prefdiff_spark._reading.options import MAX_COLUMNS, Request
+from tests.reading.dialects import random_table
+
+LINKS = [("1", "10"), ("1", "20"), ("2", "10")]
+
+
+def layout_of(content, roles=("user", "item"), **options):
+    head = content.encode() if isinstance(content, str) else content
+    return find_layout(head, True, Request(ReadOptions(**options), roles), "links.csv")
+
+
+def sampled(content, roles=("user", "item"), **options):
+    """The cells that the proposed layout picks out of the file."""
+    head = content.encode() if isinstance(content, str) else content
+    layout = layout_of(head, roles, **options)
+    lines = re.split(r"\r\n|\r|\n", head.decode(layout.encoding).removeprefix("\ufeff"))
+    body = "\n".join(line for line in lines if line not in layout.preamble)
+    records = layout.dialect.records(body)
+    return [tuple(record.cells[at] for _, at in layout.positions) for record in records]
+
+
+def test_random_dialects_are_detected():
+    for seed in range(1000):
+        content, links = random_table(seed)
+        rows = sampled(content, ("user", "item", "rating"))
+        assert [(u, i, float(r.replace(",", "."))) for u, i, r in rows] == links, seed
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", "|", "::", " ", "   ", " , "])
+@pytest.mark.parametrize("header", [[], [("user", "item")]])
+def test_separators(separator, header):
+    assert sampled("\n".join(map(separator.join, header + LINKS))) == LINKS
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "sep=^\nuser^item\n1^10\n1^20\n2^10\n",
+        "Sales of March, all shops\n\nuser,item\n1,10\n1,20\n2,10\n",
+        "Report;;\nExported;2024-01-31;\nuser;item;note\n1;10;a\n1;20;b\n2;10;c\n",
+        "# exported at night\n# user, then item\n1,10\n1,20\n2,10\n",
+        "# user\titem\n1\t10\n1\t20\n2\t10\n",
+        "\n\nuser,item\n1,10\n,\n\n1,20\n  \n2,10",
+        "user , item\n 1 , 10\n1,\t20\n2,10  \n",
+        "user,item,\n1,10,\n1,20,\n2,10,\n",
+        "user,item\r1,10\r1,20\r2,10\r",
+        "user,item\r\n1,10\n1,20\r\n2,10\n",
+        "1;10;4,5\n1;20;3,5\n2;10;1,5\n",
+        "1 10 4,5\n1 20 3,5\n2 10 1,5\n",
+        ",user,item\n0,1,10\n1,1,20\n2,2,10\n",
+    ],
+)
+def test_untidy_files(content):
+    assert sampled(content) == LINKS
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+)
+def test_encodings(encoding):
+    assert sampled("user,item\nZoë,café\n".encode(encoding)) == [("Zoë", "café")]
+
+
+def test_a_guessed_code_page_is_said_to_be_one():
+    content = "user,item\nВладимир,Война и мир\nНаталья,Мастер и Маргарита\n".encode("cp1251")
+    assert "cp1251 (a guess; see --encoding)" in str(layout_of(content))
+
+
+@pytest.mark.parametrize("header", ["", "user,item\n", "listener,band\n"])
+def test_ids_that_are_all_words(header):
+    rows = [("ann", "abba"), ("bob", "queen"), ("cy", "abba")]
+    assert sampled(header + "\n".join(map(",".join, rows))) == rows
+
+
+@pytest.mark.parametrize(
+    ("names", "user", "item"),
+    [
+        ("userID,artistID", 0, 1),
+        ("ISBN,User-ID", 1, 0),
+        ("user_id:token,item_id:token", 0, 1),
+        ("Invoice,SKU,CustomerID", 2, 1),
+        ("PRODUCT ID,USER", 1, 0),
+        ("movie,movieId,userId", 2, 1),
+        ("user,venue,rating", 0, 1),
+        ("person,movie", 0, 1),
+    ],
+)
+def test_header_names(names, user, item):
+    request = Request(ReadOptions(), ("user", "item"))
+    assert find_columns(names.split(","), request, "f") == {"user": user, "item": item}
+
+
+@pytest.mark.parametrize(
+    "names", ["user,rating,venue", "timestamp,user,venue", "a,b,user", "left,right", ",item,who"]
+)
+def test_unknown_columns_are_listed(names):
+    with pytest.raises(DataError, match=r"Pass --(user|item)-col") as refusal:
+        layout_of(names + "\n" + ",".join("1" for _ in names.split(",")))
+    assert all(repr(name) in str(refusal.value) for name in names.split(","))
+
+
+def test_columns_by_name_or_position():
+    assert sampled("a,b,c\nx,10,1\ny,20,2\n", user_col="c", item_col=2) == [
+        ("1", "10"),
+        ("2", "20"),
+    ]
+    with pytest.raises(SettingsError, match="same column"):
+        layout_of("a,b\n1,2\n", user_col="a", item_col=1)
+
+
+@pytest.mark.parametrize(
+    ("content", "flag", "options", "first"),
+    [
+        ("a;b,c\nd;e,f\n", "--separator", {"separator": "semicolon"}, ("a", "b,c")),
+        ("ann,book\nbob,pen\n", "--header", {"header": "no"}, ("ann", "book")),
+        ("1 2 3 4 5\n6 7 8 9 3\n", "--format", {"format": "csv"}, ("1", "2")),
+        ("user,User,item\n1,2,3\n", "--user-col", {"user_col": "User"}, ("2", "3")),
+    ],
+)
+def test_an_ambiguity_names_the_flag_that_settles_it(content, flag, options, first):
+    with pytest.raises(DataError, match=flag):
+        layout_of(content)
+    assert sampled(content, **options)[0] == first
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (gzip.compress(b"1,2\n"), "Rename it to end in .gz"),
+        (b"PK\x03\x04rest", "zip archive or a workbook"),
+        ("user,item\n1,2\n".encode("utf-32"), "Save it as UTF-8"),
+        (b'[{"user": 1, "item": 2}]', "not JSON Lines"),
+        (b'{"user": {"id": 1}, "item": 2}', "nested"),
+        (b"1," * MAX_COLUMNS + b"1\n", "over 10,000 columns"),
+    ],
+    ids=["gzip", "zip", "utf-32", "array", "nested", "wide"],
+)
+def test_refusals(content, message):
+    with pytest.raises(DataError, match=message):
+        layout_of(content)
+
+
+@pytest.mark.parametrize("options", [{"encoding": "nope"}, {"separator": '"'}, {"sep": ","}])
+def test_bad_options(options):
+    with pytest.raises(ValidationError):
+        ReadOptions(**options)
+
+
+@pytest.mark.parametrize(
+    "text", ["2024-01-31", "20240131", "2024-01-31T01:00+01:00", "1706659200", "1706659200000"]
+)
+def test_parse_time(text):
+    assert parse_time(text).isoformat() == "2024-01-31T00:00:00+00:00"
+
+
+@pytest.mark.parametrize("text", ["01/02/2024", "2024-02-30", "yesterday", ""])
+def test_parse_time_does_not_guess(text):
+    with pytest.raises(ValueError, match="is not a time"):
+        parse_time(text)
