@@ -1,0 +1,63 @@
+"""The manifest lists a result's files. That tells ours from the user's, and whole from partial."""
+
+import json
+import re
+from itertools import islice
+from pathlib import PurePosixPath as Place
+from typing import Any
+
+from prefdiff_spark._publishing.store import Store
+
+FORMAT_VERSION = 1
+NAME = "_manifest.json"
+
+Manifest = dict[str, Any]
+
+
+def write(store: Store, folder: Place, manifest: Manifest) -> None:
+    files = {
+        path: size
+        for path, size in store.walk(folder)
+        if size is not None and path == _without_checksum(path)
+    }
+    whole = {**manifest, "format_version": FORMAT_VERSION, "files": files}
+    store.write(folder / NAME, (json.dumps(whole, indent=2, default=str) + "\n").encode())
+
+
+def read(store: Store, folder: Place) -> Manifest | None:
+    """The folder's manifest, if it has one that some version of this program wrote."""
+    try:
+        manifest = json.loads(store.read(folder / NAME))
+    except (FileNotFoundError, IsADirectoryError, ValueError):
+        return None
+    if not isinstance(manifest, dict) or not isinstance(manifest.get("format_version"), int):
+        return None
+    return manifest if is_newer(manifest) or isinstance(manifest.get("files"), dict) else None
+
+
+def is_newer(manifest: Manifest) -> bool:
+    return manifest["format_version"] > FORMAT_VERSION
+
+
+def is_whole(store: Store, folder: Place) -> bool:
+    manifest = read(store, folder)
+    if manifest is None or is_newer(manifest):
+        return False
+    return manifest["files"].items() <= dict(store.walk(folder)).items()
+
+
+def strangers(store: Store, folder: Place, manifest: Manifest | None) -> list[str]:
+    """The first few things in a folder that its manifest does not account for."""
+    files = {NAME, *manifest["files"]} if manifest else set()
+    folders = {str(parent) for file in files for parent in Place(file).parents}
+    found = (
+        path
+        for path, size in store.walk(folder)
+        if (path not in folders if size is None else _without_checksum(path) not in files)
+    )
+    return list(islice(found, 3))
+
+
+def _without_checksum(path: str) -> str:
+    """Hadoop keeps `.NAME.crc` beside each local file, and only sometimes lists it."""
+    return re.sub(r"(^|/)\.([^/]+)\.crc$", r"\1\2", path)

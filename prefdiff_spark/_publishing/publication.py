@@ -1,0 +1,133 @@
+"""A run's result, from the first check to the swap."""
+
+import logging
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import PurePosixPath as Place
+from threading import Thread
+
+from pyspark.sql import DataFrame, SparkSession
+
+from prefdiff_spark._publishing import manifest as manifests
+from prefdiff_spark._publishing.claim import Claim
+from prefdiff_spark._publishing.destination import Destination
+from prefdiff_spark._publishing.faults import PublishError, write_fault
+from prefdiff_spark._publishing.hadoop import open_store
+from prefdiff_spark._publishing.manifest import Manifest
+from prefdiff_spark._publishing.writing import write_parquet
+
+log = logging.getLogger(__name__)
+
+
+class Publication:
+    """Collects tables and texts beside `output`, and swaps them in on `commit`.
+
+    Leaving the `with` block without a commit leaves everything as it was. `inputs` are the
+    qualified URIs of all that the run reads.
+    """
+
+    def __init__(
+        self, spark: SparkSession, output: str, *, overwrite: bool, inputs: Sequence[str]
+    ) -> None:
+        self._spark = spark
+        self._overwrite = overwrite
+        self._inputs = inputs
+        self._store, folder = open_store(spark, output)
+        self._destination = Destination(self._store, folder)
+        self._undo = ExitStack()
+        self.previous: Manifest | None = None
+
+    def check(self) -> Manifest | None:
+        """Refuse an output that may not be replaced, or return its manifest. Writes nothing."""
+        with self._explained("check"):
+            self._destination.check_place(self._inputs)
+            return self._destination.check_content(self._overwrite)
+
+    def __enter__(self) -> "Publication":
+        self.check()
+        try:
+            with self._explained("write beside"):
+                self._claim = Claim(self._destination)
+                self._undo.enter_context(self._claim.held())
+                self._destination.recover()
+                self._store.make_folder(self._staging)
+            # Another run may have published between the first check and the claim.
+            self.previous = self.check()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        # A signal may have cut a call to the JVM in half; a new thread gets a new connection.
+        cleaner = Thread(target=self._undo.close)
+        cleaner.start()
+        cleaner.join()
+
+    def write_table(self, name: str, df: DataFrame) -> None:
+        """Compute a table into staging, as Parquet."""
+        try:
+            write_parquet(df, self._store.uri(self._staging / name))
+        except Exception as error:
+            self._blame_rival()
+            if fault := write_fault(error, self._claim.work.name):
+                raise self._failure(f"write {name} beside", fault) from error
+            raise
+        with self._explained("write beside"):
+            self._claim.confirm()
+
+    def read_table(self, name: str) -> DataFrame:
+        """A table from staging. It can be used until the commit."""
+        uri = self._store.uri(self._staging / name)
+        with self._explained("read beside"):
+            self._claim.confirm()
+        # Spark takes a path to read as a glob.
+        return self._spark.read.parquet(re.sub(r"[\\*?\[\]{}]", r"\\\g<0>", uri))
+
+    def write_text(self, name: str, text: str) -> None:
+        with self._explained(f"write {name} beside", rivals=True):
+            self._store.write(self._staging / name, text.encode())
+
+    def commit(self, manifest: Manifest) -> None:
+        """Write the manifest, and put the result in the place of the old one."""
+        with self._explained("replace", rivals=True):
+            manifests.write(self._store, self._staging, manifest)
+            self._store.settle(self._staging, self._destination.folder)
+            self._claim.confirm()
+            # Someone may have put a file there while the job ran.
+            self._destination.check_content(self._overwrite)
+            self._undo.callback(self._finish_swap)
+            self._destination.replace_with(self._staging)
+
+    @property
+    def _staging(self) -> Place:
+        return self._claim.work / "result"
+
+    def _finish_swap(self) -> None:
+        try:
+            self._destination.recover()
+        except OSError as error:
+            aside = self._store.show(self._destination.aside)
+            log.warning("The earlier result may stay in %s until the next run: %s", aside, error)
+
+    @contextmanager
+    def _explained(self, action: str, rivals: bool = False) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if rivals:
+                self._blame_rival()
+            cause = f"{error.strerror or error}. Look at the free space and the permissions there"
+            raise self._failure(action, cause) from error
+
+    def _blame_rival(self) -> None:
+        """A run whose folder was taken away fails in many ways, all with that one cause."""
+        with suppress(OSError):
+            self._claim.confirm()
+
+    def _failure(self, action: str, cause: str) -> PublishError:
+        return PublishError(
+            f"Could not {action} {self._destination}: {cause}.\n"
+            "Nothing was published, and any earlier result is kept."
+        )
