@@ -1,0 +1,55 @@
+"""What the ε slider shows at each of its stops."""
+
+from typing import Any
+
+import pandas as pd
+
+from prefdiff_spark._report.results import Results
+from prefdiff_spark._report.terms import METRICS, Row, change, number
+
+
+def dial(results: Results) -> dict[str, Any] | None:
+    samples = results.samples.sort_values("rank")
+    curve = {
+        row["epsilon"]: row for row in results.headline.query("method == 'pd'").to_dict("records")
+    }
+    # With sample lists, the slider stops only where it has some.
+    epsilons = sorted(set(samples["epsilon"]) or curve)
+    if samples.empty and len(epsilons) < 2:
+        return None
+    shown = dict.fromkeys(
+        [results.accuracy, "precision", "hamming", "popularity", "distinct_items"]
+    )
+    keys = [key for key in shown if any(pd.notna(row[key]) for row in curve.values())]
+    readers = sorted(set(samples["reader"]))
+    lists = samples.groupby(["epsilon", "reader"])["title"].agg(list).to_dict()
+    histories = results.histories.groupby("reader")["title"].agg(list).to_dict()
+    best = results.best_epsilon
+    distances = [abs(epsilon - (best or 0)) for epsilon in epsilons]
+    return {
+        "metrics": [METRICS[key].title for key in keys],
+        "readers": [{"number": int(one), "history": histories.get(one, [])} for one in readers],
+        "start": distances.index(min(distances)),
+        "stops": [
+            {
+                "epsilon": number(epsilon),
+                "best": epsilon == best,
+                "readings": [_reading(key, curve.get(epsilon), curve.get(0.0)) for key in keys],
+                "lists": [lists.get((epsilon, reader), []) for reader in readers],
+            }
+            for epsilon in epsilons
+        ],
+        "plain": min(range(len(epsilons)), key=lambda stop: abs(epsilons[stop])),
+    }
+
+
+def _reading(key: str, row: Row | None, plain: Row | None) -> list[str]:
+    """A metric's value, and how it differs from that at ε = 0."""
+    if row is None:
+        return ["n/a", ""]
+    metric = METRICS[key]
+    moved = change(row[key], plain[key]) if plain else 0.0
+    if pd.isna(moved) or not moved:
+        return [metric.show(row[key]), ""]
+    verdict = "better" if metric.gain(moved) > 0 else "worse"
+    return [metric.show(row[key]), f"{number(moved, '+.1%')} on ε\xa0=\xa00, {verdict}"]

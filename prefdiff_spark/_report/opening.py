@@ -1,0 +1,69 @@
+"""The first sentences: the best setting, what it gains over the baseline, and what it costs."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from prefdiff_spark._report.results import Results
+from prefdiff_spark._report.terms import BASELINE, METRICS, Row, change, label
+
+_WEIGHED = ["ranking_score", "precision", "ndcg", "hamming", "intra_similarity", "popularity"]
+_NOTICEABLE = 0.001  # a smaller relative change would print as 0.0%
+
+
+def sentences(results: Results) -> list[str]:
+    facts = results.facts
+    rows = results.best.dropna(subset=facts.objective).to_dict("records")
+    if not rows:
+        return []
+    best, metric = rows[0], METRICS[facts.objective]
+    score = f"{metric.name} {metric.show(best[facts.objective])} ({metric.direction})"
+    if len(results.headline) == 1:
+        return [f"With lists of {facts.top}, {label(best)} reaches {score}."]
+    said = [f"The best setting for lists of {facts.top} is {label(best)}, with {score}."]
+    baseline = next((row for row in rows if row["method"] == BASELINE), None)
+    if baseline and baseline is not best:
+        said += _balance(results, best, baseline, f"{BASELINE}, plain diffusion")
+        said += _certainty(results, best)
+    elif len(rows) > 1:
+        said += _balance(results, best, rows[1], f"the runner-up, {label(rows[1])}")
+    return said
+
+
+def _balance(results: Results, best: Row, other: Row, name: str) -> list[str]:
+    gains: list[str] = []
+    costs: list[str] = []
+    for key in dict.fromkeys([results.facts.objective, *_WEIGHED, "distinct_items"]):
+        metric, moved = METRICS[key], change(best[key], other[key])
+        if pd.isna(best[key] - other[key]) or best[key] == other[key] or abs(moved) < _NOTICEABLE:
+            continue
+        verb = "raises" if best[key] > other[key] else "lowers"
+        if key == "distinct_items" or pd.isna(moved):
+            amount = f"from {metric.show(other[key])} to {metric.show(best[key])}"
+        else:
+            amount = f"by {abs(moved):.1%}"
+        side = gains if metric.gain(best[key] - other[key]) > 0 else costs
+        side.append(f"{verb} {metric.name} {amount}")
+    if not gains and not costs:
+        return [f"It does about the same as {name}."]
+    return [
+        f"The gain: against {name}, it {_listed(gains) if gains else 'gains next to nothing'}.",
+        f"The cost: it {_listed(costs)}." if costs else "The cost: none on these measures.",
+    ]
+
+
+def _certainty(results: Results, best: Row) -> list[str]:
+    metric = METRICS[results.facts.objective]
+    wanted = (best["method"], BASELINE, results.facts.objective)
+    for row in results.intervals.dropna(subset=["low", "high"]).to_dict("records"):
+        if (row["method"], row["baseline"], row["metric"]) == wanted:
+            interval = f"{metric.show(row['low'], '+')} to {metric.show(row['high'], '+')}"
+            verdict = "could be" if row["low"] <= 0 <= row["high"] else "is unlikely to be"
+            return [
+                f"The difference in {metric.name} {verdict} chance: its 95% interval is {interval}."
+            ]
+    return []
+
+
+def _listed(parts: Sequence[str]) -> str:
+    return parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])} and {parts[-1]}"

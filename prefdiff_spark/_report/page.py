@@ -1,0 +1,48 @@
+"""Put the parts into the template."""
+
+import json
+from collections.abc import Mapping
+from importlib.resources import files
+
+import pandas as pd
+from jinja2 import Environment, StrictUndefined
+from plotly.io.json import to_json_plotly
+from plotly.offline import get_plotlyjs
+
+from prefdiff_spark._report.dial import dial
+from prefdiff_spark._report.figures import sections
+from prefdiff_spark._report.opening import sentences
+from prefdiff_spark._report.results import Facts, Results
+from prefdiff_spark._report.tables import differences, methods
+from prefdiff_spark._report.terms import METRICS
+
+
+def render(tables: Mapping[str, pd.DataFrame], facts: Facts) -> str:
+    """The page for whichever of these tables have rows.
+
+    They are `summary`, `comparison`, `degree`, `frequency`, `lens`, `sparsity`, `samples` and
+    `histories`; `Results` lists their columns.
+    """
+    results = Results(tables, facts)
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    # JSON has no NaN, and plotly's encoder writes null for it.
+    environment.filters["without_nan"] = lambda value: json.loads(to_json_plotly(value))
+    return environment.from_string(_asset("report.html")).render(
+        facts=facts,
+        objective=METRICS[facts.objective],
+        picked_on_probe=facts.job == "study" or len(results.headline) > len(results.best),
+        opening=sentences(results),
+        methods=methods(results),
+        differences=differences(results),
+        dial=dial(results),
+        sections=sections(results),
+        metrics=METRICS.values(),
+        style=_asset("report.css"),
+        scripts=[get_plotlyjs(), _asset("report.js")],
+    )
+
+
+def _asset(name: str) -> str:
+    return files("prefdiff_spark._report").joinpath(name).read_text(encoding="utf-8")

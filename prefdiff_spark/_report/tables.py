@@ -1,0 +1,59 @@
+"""The page's two tables, as text."""
+
+from typing import Any
+
+import pandas as pd
+
+from prefdiff_spark._report.results import Results
+from prefdiff_spark._report.terms import ACCURACY, DIVERSITY, METRICS, Row, label, number, setting
+
+
+def methods(results: Results) -> list[dict[str, Any]]:
+    """Each method at its best setting: one table of accuracy and one of diversity."""
+    best, tables = results.best, []
+    for title, group in [("Accuracy", ACCURACY), ("Diversity and novelty", DIVERSITY)]:
+        keys = [key for key in group if best[key].notna().any()]
+        rows = [
+            {
+                "method": row["method"],
+                "setting": setting(row),
+                "cells": [_cell(row, key, best[key]) for key in keys],
+            }
+            for row in best.to_dict("records")
+        ]
+        if keys:
+            tables.append({"title": title, "metrics": [group[key] for key in keys], "rows": rows})
+    return tables
+
+
+def _cell(row: Row, key: str, column: pd.Series) -> dict[str, Any]:
+    metric, std = METRICS[key], row[f"{key}_std"]
+    leader = column.min() if metric.lower_is_better else column.max()
+    return {
+        "value": metric.show(row[key]),
+        "std": metric.show(std) if pd.notna(std) else None,
+        "leads": len(column) > 1 and row[key] == leader,
+    }
+
+
+def differences(results: Results) -> list[list[str]]:
+    """The paired intervals: of the objective if it has any, or else of every metric."""
+    rows = results.intervals
+    chosen = rows[rows["metric"] == results.facts.objective]
+    return [_difference(row) for row in (rows if chosen.empty else chosen).to_dict("records")]
+
+
+def _difference(row: Row) -> list[str]:
+    metric = METRICS[row["metric"]]
+    verdict = "unclear"
+    if row["low"] > 0 or row["high"] < 0:
+        verdict = "better" if metric.gain(row["difference"]) > 0 else "worse"
+    return [
+        label(row),
+        row["baseline"],
+        metric.title,
+        verdict,
+        metric.show(row["difference"], "+"),
+        f"{metric.show(row['low'], '+')} to {metric.show(row['high'], '+')}",
+        number(row["users"], ",.0f"),
+    ]

@@ -1,0 +1,81 @@
+"""How the page names metrics and settings, and writes their values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+Row = Mapping[Any, Any]
+
+BASELINE = "nbi"
+SYMBOLS = {"epsilon": "ε", "theta": "θ", "eta": "η", "lambda": "λ", "alpha": "α", "beta": "β"}
+SETTING = ["method", *SYMBOLS]
+
+
+@dataclass(frozen=True)
+class Metric:
+    name: str  # as it stands inside a sentence
+    meaning: str
+    lower_is_better: bool = False
+    format: str = ".4f"
+
+    @property
+    def title(self) -> str:
+        return self.name[0].upper() + self.name[1:]
+
+    @property
+    def direction(self) -> str:
+        return "lower is better" if self.lower_is_better else "higher is better"
+
+    def show(self, value: float, sign: str = "") -> str:
+        return number(value, sign + self.format)
+
+    def gain(self, difference: float) -> float:
+        """A difference, signed so that more is better."""
+        return -difference if self.lower_is_better else difference
+
+
+ACCURACY = {
+    "ranking_score": Metric(
+        "ranking score", "How far down the full ranking a probe item lies, from 0 to 1", True
+    ),
+    "precision": Metric("precision", "The share of a list that is in the user's probe set"),
+    "precision_all_users": Metric(
+        "precision (all users)", "Precision, also counting users with no probe link"
+    ),
+    "recall": Metric("recall", "The share of a user's probe items that the list finds"),
+    "ndcg": Metric("NDCG", "Hits, weighted towards the top of the list; 1 is perfect"),
+    "map": Metric("MAP", "The mean precision at each hit"),
+    "mrr": Metric("MRR", "One over the rank of the first hit"),
+    "hit_rate": Metric("hit rate", "The share of users with at least one hit"),
+}
+DIVERSITY = {
+    "hamming": Metric("Hamming distance", "How much two users' lists differ, from 0 to 1"),
+    "intra_similarity": Metric("intra-similarity", "How alike the items of one list are", True),
+    "popularity": Metric("popularity", "How many users hold a listed item", True, ",.1f"),
+    "distinct_items": Metric("distinct items", "How many items reach any list", False, ",.0f"),
+    "coverage": Metric("coverage", "The share of the catalogue that reaches any list"),
+    "gini": Metric("Gini", "How unevenly the items are listed, from 0 to 1", True),
+}
+METRICS = ACCURACY | DIVERSITY
+
+
+def number(value: float, spec: str = "g") -> str:
+    # Adding zero turns -0.0 into 0.0.
+    return "n/a" if pd.isna(value) else format(value + 0.0, spec).replace("-", "−")
+
+
+def setting(row: Row) -> str:
+    """For example "ε = −0.8, θ = −0.25", with spaces that do not break."""
+    used = [name for name in SYMBOLS if pd.notna(row[name])]
+    return ", ".join(f"{SYMBOLS[name]}\xa0=\xa0{number(row[name])}" for name in used)
+
+
+def label(row: Row) -> str:
+    return f"{row['method']} ({setting(row)})" if setting(row) else row["method"]
+
+
+def change(value: float, base: float) -> float:
+    """The relative change, or NaN where there is nothing to divide by."""
+    return (value - base) / base if base else float("nan")

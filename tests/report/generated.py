@@ -1,0 +1,120 @@
+"""Made-up tables with the shapes of a real study."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from prefdiff_spark._report import Facts
+
+MARKUP = '</script><b>Amélie & "co"  <!-- {{ 1 }} <img src=x>'
+PARAMETERS = ["epsilon", "theta", "eta", "lambda", "alpha", "beta"]
+EPSILONS = [step / 20 for step in range(-20, 1)]
+TOPS = range(10, 101, 10)
+FACTS = Facts(
+    "study", "ranking_score", 50, 5, "random", {"links": 82520, "users": 943, "items": 1574}
+)
+BEST = [
+    ("nbi", {}),
+    ("heter-nbi", {"theta": -1.0}),
+    ("hybrid", {"lambda": 0.2}),
+    ("pd", {"epsilon": -0.8}),
+]
+
+
+def table(rows):
+    frame = pd.DataFrame(rows)
+    return frame.reindex(columns=list(dict.fromkeys(["method", *PARAMETERS, *frame])))
+
+
+def metrics(push, top, handicap=0.0):
+    """`push` runs from 0, which is nbi, to 1. Accuracy peaks at 0.8."""
+    miss = (push - 0.8) ** 2 / 0.64 + handicap
+    hits = (0.1 - 0.02 * miss) * (50 / top) ** 0.4
+    means = {
+        "ranking_score": 0.08 + 0.02 * miss,
+        **dict.fromkeys(["precision", "precision_all_users", "map"], hits),
+        **dict.fromkeys(["recall", "ndcg", "mrr", "hit_rate"], 4 * hits),
+        "hamming": 0.7 + 0.25 * push - top / 500,
+        "intra_similarity": 0.42 - 0.25 * push**4 - top / 1000,
+        "popularity": 280 - 100 * push - top,
+        "distinct_items": 6 * top + 875 * push,
+        "coverage": (6 * top + 875 * push) / 1682,
+        "gini": 0.95 - 0.2 * push,
+    }
+    return means | {f"{key}_std": value / 60 for key, value in means.items()}
+
+
+def summary():
+    settings = [("nbi", {}, 0, 0)]
+    for step in EPSILONS:
+        settings += [
+            ("pd", {"epsilon": step}, -step, 0),
+            ("hybrid", {"lambda": round(1 + step, 2)}, -step, 0.15),
+            ("heter-nbi", {"theta": step}, -step / 4, 0.2),
+        ]
+    for epsilon, theta in product(EPSILONS[::4], repeat=2):
+        push = -epsilon - theta / 10
+        settings.append(("heter-pd", {"epsilon": epsilon, "theta": theta}, push, 0.05 - theta / 3))
+    return table(
+        {"method": method, **setting, "top": top, **metrics(push, top, handicap)}
+        for (method, setting, push, handicap), top in product(settings, TOPS)
+    )
+
+
+def comparison():
+    return table(
+        {"method": "pd", "epsilon": epsilon, "baseline": "nbi", "top": top, "users": 900}
+        | {"metric": "ranking_score", "difference": gap, "low": gap - 0.003, "high": gap + 0.003}
+        for (epsilon, gap), top in product([(-0.05, -0.002), (-0.8, -0.02)], [10, 50])
+    )
+
+
+def degree():
+    return table(
+        {"method": method, **setting, "bin": x, "links": 100}
+        | {"degree_low": 0.8 * (x * x - x), "degree_high": 0.8 * (x * x + x)}
+        | {"ranking_score": (0.9 - 0.12 * place) / x**0.9, "ranking_score_std": 0.05 / x}
+        for (place, (method, setting)), x in product(enumerate(BEST), range(1, 24))
+    )
+
+
+def frequency():
+    return table(
+        {"method": method, **setting, "top": top, "rank": rank, "distinct_items": items}
+        | {"times": 800 ** (1 - rank / items), "times_std": 1.5}
+        for (place, (method, setting)), top in product(enumerate(BEST), [50, 100])
+        for items in [6 * top + 230 * place]
+        for rank in range(1, items, 5)
+    )
+
+
+def sparsity():
+    return table(
+        {"study": study, "training_share": share, "ranking_score_std": 0.003}
+        | {"ranking_score": (0.08 + 0.002 * (row["method"] == "hybrid")) / share**0.45, **row}
+        for study, share in product([1, 2], np.arange(1, 10) / 10)
+        for row in [
+            {"method": "pd", "epsilon": -share, "improvement": share / 30 - 0.005},
+            {"method": "hybrid", "lambda": 1 - share},
+        ]
+    )
+
+
+def study():
+    rows = summary()
+    lens = rows.loc[rows.method == "pd", ["epsilon", "top", "intra_similarity"]]
+    samples = [
+        (reader, epsilon, rank, f"Film {reader * 100 + rank - int(epsilon * 8)} (1997)")
+        for reader, epsilon, rank in product([1, 2, 3], EPSILONS, range(2, 11))
+    ] + [(reader, epsilon, 1, MARKUP) for reader, epsilon in product([1, 2, 3], EPSILONS)]
+    return {
+        "summary": rows,
+        "comparison": comparison(),
+        "degree": degree(),
+        "frequency": frequency(),
+        "lens": lens.assign(intra_similarity_std=0.001, system_similarity=0.2),
+        "sparsity": sparsity(),
+        "samples": pd.DataFrame(samples, columns=["reader", "epsilon", "rank", "title"]),
+        "histories": pd.DataFrame({"reader": [1, 1, 2], "title": [MARKUP, "Film 1", "Film 2"]}),
+    }
