@@ -52,4 +52,4 @@ def _reading(key: str, row: Row | None, plain: Row | None) -> list[str]:
     if pd.isna(moved) or not moved:
         return [metric.show(row[key]), ""]
     verdict = "better" if metric.gain(moved) > 0 else "worse"
-    return [metric.show(row[key]), f"{number(moved, '+.1%')} on ε\xa0=\xa00, {verdict}"]
+    return [metric.show(row[key]), f"{number(moved, '+.1%')} vs ε\xa0=\xa00, {verdict}"]

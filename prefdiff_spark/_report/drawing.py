@@ -32,7 +32,7 @@ _PENS = {
     "heats": Pen(ORANGE, "hourglass"),
     "user-cf": Pen(GREEN, "pentagon"),
     "item-cf": Pen(PURPLE, "bowtie"),
-    "rp3beta": Pen(RED, "hexagram"),
+    "rp3beta": Pen(SKY, "hexagram"),
     "popularity": Pen(BLACK, "triangle-left"),
 }
 SERIES = list(_PENS.values())[:4]  # for curves that are not methods

@@ -21,8 +21,8 @@ from prefdiff_spark._report.terms import METRICS, SETTING, SYMBOLS, label, numbe
 
 _CURVES = ["ranking_score", "precision", "hamming", "intra_similarity", "popularity"]
 _SPARSITY = {
-    1: "Each point trains on that share of the links, and the rest is the probe set.",
-    2: "The probe set stays the same, and each point trains on that share of the other links.",
+    1: "Each point trains on a share of the links, and the rest is the probe set.",
+    2: "The probe set stays the same, and each point trains on a share of the other links.",
 }
 
 
@@ -54,7 +54,7 @@ def _trade_off(results: Results) -> Iterator[Section]:
                 "text": [label(row) for row in rows[SETTING].to_dict("records")],
                 "mode": "lines" if is_path else "markers",
                 "line": {"color": tint(pen.colour, 0.7), "dash": pen.dash, "width": 1.5},
-                "marker": {"color": tint(pen.colour, 0.3), "size": 3},
+                "marker": {"color": tint(pen.colour, 0.5), "size": 4},
                 "showlegend": False,
             }
         )

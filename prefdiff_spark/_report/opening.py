@@ -7,7 +7,8 @@ import pandas as pd
 from prefdiff_spark._report.results import Results
 from prefdiff_spark._report.terms import BASELINE, METRICS, Row, change, label
 
-_WEIGHED = ["ranking_score", "precision", "ndcg", "hamming", "intra_similarity", "popularity"]
+# To stay short, the opening names only these gains and the objective's. It names every cost.
+_GAINS = ["precision", "hamming", "distinct_items"]
 _NOTICEABLE = 0.001  # a smaller relative change would print as 0.0%
 
 
@@ -27,13 +28,17 @@ def sentences(results: Results) -> list[str]:
         said += _certainty(results, best)
     elif len(rows) > 1:
         said += _balance(results, best, rows[1], f"the runner-up, {label(rows[1])}")
+    dialled = next((row for row in rows[1:] if row["method"] == "pd"), None)
+    if dialled and (results.headline["method"] == "pd").sum() > 1:
+        value = metric.show(dialled[facts.objective])
+        said.append(f"With ε as the only dial, the best is {label(dialled)}, at {value}.")
     return said
 
 
 def _balance(results: Results, best: Row, other: Row, name: str) -> list[str]:
     gains: list[str] = []
     costs: list[str] = []
-    for key in dict.fromkeys([results.facts.objective, *_WEIGHED, "distinct_items"]):
+    for key in dict.fromkeys([results.facts.objective, *METRICS]):
         metric, moved = METRICS[key], change(best[key], other[key])
         if pd.isna(best[key] - other[key]) or best[key] == other[key] or abs(moved) < _NOTICEABLE:
             continue
@@ -42,13 +47,15 @@ def _balance(results: Results, best: Row, other: Row, name: str) -> list[str]:
             amount = f"from {metric.show(other[key])} to {metric.show(best[key])}"
         else:
             amount = f"by {abs(moved):.1%}"
-        side = gains if metric.gain(best[key] - other[key]) > 0 else costs
-        side.append(f"{verb} {metric.name} {amount}")
+        if metric.gain(best[key] - other[key]) < 0:
+            costs.append(f"{verb} {metric.name} {amount}")
+        elif key in (results.facts.objective, *_GAINS):
+            gains.append(f"{verb} {metric.name} {amount}")
     if not gains and not costs:
         return [f"It does about the same as {name}."]
     return [
-        f"The gain: against {name}, it {_listed(gains) if gains else 'gains next to nothing'}.",
-        f"The cost: it {_listed(costs)}." if costs else "The cost: none on these measures.",
+        f"Against {name}, it {_listed(gains) if gains else 'gains next to nothing'}.",
+        f"The cost: it {_listed(costs)}." if costs else "It costs nothing on any metric here.",
     ]
 
 

@@ -3,6 +3,7 @@
 import os
 import shutil
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -28,10 +29,11 @@ class Seen:
 
 def find_chromium():
     names = ["chromium", "chromium-browser", "google-chrome"]
-    if found := next(filter(None, map(shutil.which, names)), None):
+    found = next(filter(None, map(shutil.which, names)), None)
+    if found and find_spec("playwright"):
         return found
     stop = pytest.fail if os.environ.get("CI") else pytest.skip
-    stop("no Chromium on PATH: install it to test the report")
+    stop("the report's test needs playwright, and Chromium on PATH")
 
 
 def check_report(path, *, title=None, screenshots=None):

@@ -44,8 +44,8 @@ def whole():
 def test_the_opening_names_the_best_setting_its_gain_and_its_cost(whole):
     for sentence in [
         "lists of 50 is pd (ε = −0.8), with ranking score 0.0800 (lower is better).",
-        "against nbi, plain diffusion, it lowers ranking score by 20.0%, raises precision by 25.0%",
-        "raises distinct items from 300 to 1,000. The cost: none on these measures.",
+        "Against nbi, plain diffusion, it lowers ranking score by 20.0%, raises precision by 25.0%",
+        "raises distinct items from 300 to 1,000. It costs nothing on any metric here.",
         "is unlikely to be chance: its 95% interval is −0.0230 to −0.0170.",
         "picked on the probe set",
     ]:
@@ -71,9 +71,9 @@ def test_the_objective_picks_the_best_in_its_own_direction(objective, epsilon):
         (("nbi", 0.0, 0.4), "raises NDCG from 0.0000 to 0.2000."),
         (
             ("nbi", 0.4, 0.4),
-            "is nbi, with NDCG 0.4000 (higher is better). The gain: against the ru",
+            "is nbi, with NDCG 0.4000 (higher is better). Against the runner-up",
         ),
-        (("heats", 0.1, 0.4), "against the runner-up, heats, it raises NDCG by 100.0%."),
+        (("heats", 0.1, 0.4), "Against the runner-up, heats, it raises NDCG by 100.0%."),
         (("nbi", 0.19999, 0.4), "It does about the same as nbi"),
         (("nbi", np.nan, np.nan), "is pd (ε = 0), with NDCG 0.2000"),
     ],
@@ -86,6 +86,12 @@ def test_the_opening_follows_the_results(other, sentence):
     text = words(page({"summary": table(rows)}, job="evaluate", objective="ndcg", runs=1))
     assert sentence in text
     assert not re.search(r"picked on the probe|±|\bnan\b", text)
+
+
+def test_pds_best_epsilon_is_told_when_another_method_wins():
+    text = words(page({"summary": SUMMARY}, objective="hamming"))
+    assert "lists of 50 is heter-pd (ε = −1, θ = −1)" in text
+    assert "the best is pd (ε = −1), at 0.8500." in text
 
 
 def test_the_tables_hold_each_method_at_its_best_setting(whole):
@@ -153,7 +159,7 @@ def test_the_slider_stops_where_there_are_lists_and_starts_near_the_best():
     found = dial(page({"summary": SUMMARY, "samples": samples}))
     assert [stop["epsilon"] for stop in found["stops"]] == ["−0.75", "0"]
     assert found["start"] == 0
-    assert found["stops"][0]["readings"][0] == ["0.0801", "−19.9% on ε\xa0=\xa00, better"]
+    assert found["stops"][0]["readings"][0] == ["0.0801", "−19.9% vs ε\xa0=\xa00, better"]
 
 
 def test_row_order_changes_nothing(whole):
