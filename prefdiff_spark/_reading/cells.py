@@ -4,14 +4,15 @@ Every parser gives `file`, `content`, `span`, `utf8`, `fault` (why the row is ma
 and a column of text for each role.
 """
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from prefdiff_spark._reading.dialect import ONE_COLUMN, SPACES, literal
+from prefdiff_spark._reading.dialect import SPACES
+from prefdiff_spark._reading.failures import EXCERPT_LENGTH
 from prefdiff_spark._reading.layout import Layout
 from prefdiff_spark._reading.lines import join_quoted_lines, numbered, so_far
-from prefdiff_spark._reading.options import MAX_ID_LENGTH, MAX_LINE_BYTES
+from prefdiff_spark._reading.options import MAX_LINE_BYTES
 from prefdiff_spark._reading.values import trimmed
 
 
@@ -19,10 +20,11 @@ def parse(lines: DataFrame, layout: Layout) -> DataFrame:
     if layout.multiline:
         lines = join_quoted_lines(lines, layout.dialect, layout.line_end)
     rows = lines.where(~layout.dialect.is_blank(F.col("content")))
-    parsers = {"csv": _delimited, "jsonl": _jsonl, "adjacency": _adjacency, "netflix": _netflix}
     too_long = F.octet_length("content") > MAX_LINE_BYTES
-    fault = F.when(too_long, f"is longer than {MAX_LINE_BYTES // 2**20} MiB")
-    return parsers[layout.format](rows, layout).withColumn("fault", fault.otherwise(F.col("fault")))
+    limit = f"is longer than {MAX_LINE_BYTES // 2**20} MiB"
+    rows = rows.withColumn("fault", F.when(too_long, limit))
+    parsers = {"csv": _delimited, "jsonl": _jsonl, "adjacency": _adjacency, "netflix": _netflix}
+    return parsers[layout.format](rows, layout)
 
 
 def _delimited(rows: DataFrame, layout: Layout) -> DataFrame:
@@ -41,7 +43,7 @@ def _delimited(rows: DataFrame, layout: Layout) -> DataFrame:
         fault = F.coalesce(fault, half)
     values = {role: dialect.value(cell) for role, cell in cells.items()}
     split = rows.withColumn("cells", dialect.split(content))
-    return split.withColumns({"fault": fault, **values}).drop("cells")
+    return split.withColumns({"fault": F.coalesce("fault", fault), **values}).drop("cells")
 
 
 def _jsonl(rows: DataFrame, layout: Layout) -> DataFrame:
@@ -56,7 +58,7 @@ def _jsonl(rows: DataFrame, layout: Layout) -> DataFrame:
     crowded = F.col("content").rlike(r"\}\s*,?\s*\{") & ~several.eqNullSafe(1)
     values = {role: trimmed(F.col("object")[key]) for role, key in keys.items()}
     fault = F.when(not_object | crowded, "is not one JSON object")
-    return parsed.withColumns({"fault": fault, **values}).drop("object")
+    return parsed.withColumns({"fault": F.coalesce("fault", fault), **values}).drop("object")
 
 
 def _adjacency(rows: DataFrame, layout: Layout) -> DataFrame:
@@ -65,8 +67,9 @@ def _adjacency(rows: DataFrame, layout: Layout) -> DataFrame:
     cells = rows.withColumn("cells", F.split(line, layout.dialect.gap))
     items = F.array_compact(F.transform(F.slice("cells", 2, F.size("cells")), trimmed))
     users = cells.withColumns({"user": trimmed(F.get("cells", 0)), "items": items})
-    links = users.select(*rows.columns, "user", F.explode_outer("items").alias("item"))
-    return links.withColumn("fault", F.lit(None).cast("string"))
+    # Each link carries a copy of its line, so a whole one would cost the square of its length.
+    brief = users.withColumn("content", F.substring(content, 1, EXCERPT_LENGTH + 1))
+    return brief.select(*rows.columns, "user", F.explode_outer("items").alias("item"))
 
 
 def _netflix(rows: DataFrame, layout: Layout) -> DataFrame:
@@ -76,50 +79,3 @@ def _netflix(rows: DataFrame, layout: Layout) -> DataFrame:
     parsed = _delimited(ratings.where(F.col("heading").isNull()), layout)
     orphan = F.when(F.col("item").isNull(), "comes before any `movie:` line")
     return parsed.withColumn("fault", orphan.otherwise(F.col("fault")))
-
-
-def is_plain(layout: Layout, decimal: str) -> Column | None:
-    """Whether a line is so plainly right that it needs no parsing; None if none can be.
-
-    Most lines of most large files are, and one pattern is several times faster than the parser.
-    """
-    separator = layout.dialect.separator
-    if layout.format != "csv" or layout.multiline or separator not in (*",;|\t ", ONE_COLUMN, "::"):
-        return None
-    special = literal(separator) + r'"\\' + r"\t" * (separator == SPACES)
-    filled = "+" if separator == SPACES else "*"
-    letter = f"[!-~&&[^{special}]]"
-    word = f"{letter}(?:[ -~&&[^{special}]]{{0,{MAX_ID_LENGTH - 2}}}{letter})?"
-    # 1.234 could be a thousand and more, which only the whole column can tell.
-    fraction = "" if decimal == "comma" else r"(?:\.(?![0-9]{3}(?![0-9]))[0-9]++)?"
-    patterns = {"rating": r"[0-9]{1,15}+" + fraction, "time": r"[0-9]{9,13}+"}
-    for role in ("user", "item"):
-        patterns[role] = word if role in layout.worded else r"(?:[1-9][0-9]{0,17}+|0)"
-    if any(role not in patterns for role, _ in layout.positions):
-        return None
-    unused = f"[^{literal(separator[0]) if len(separator) == 1 else ':'}{special}]{filled}+"
-    cells = [unused] * layout.width[1]
-    for role, at in layout.positions:
-        cells[at] = patterns[role]
-    if layout.quoted:
-        cells = [f'(?:"{cell}"|{cell})' for cell in cells]
-    if len(cells) > 100:  # Java's matcher takes stack for each
-        return None
-    line = F.col("value")
-    short = F.octet_length(line) <= MAX_LINE_BYTES
-    return short & line.rlike(rf"\A{literal(separator).join(cells)}\z")
-
-
-def parse_plain(lines: DataFrame, layout: Layout) -> DataFrame:
-    """The cells of files in which every line is plain or blank."""
-    line, separator = F.col("value"), layout.dialect.separator
-
-    def cell(role: str, at: int) -> Column:
-        text = F.substring_index(line, separator, at + 1)
-        text = F.substring_index(text, separator, -1) if at else text
-        text = F.btrim(text, F.lit('"')) if layout.quoted else text
-        return (text.cast("double") if role in ("rating", "time") else text).alias(role)
-
-    # Comparing bytes spares most lines the pattern.
-    filled = line.between("0", ":") | ~layout.dialect.is_blank(line)
-    return lines.where(filled).select([cell(role, at) for role, at in layout.positions])

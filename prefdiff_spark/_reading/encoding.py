@@ -41,8 +41,9 @@ def find_encoding(sample: bytes, given: str | None, where: str) -> tuple[str, bo
     if marked and given and not marked.startswith(given):
         raise DataError(f"{where} is marked as {marked}, not {given}. Leave out --encoding.")
     encoding = marked or given
-    if encoding == "utf-16" or (encoding is None and sample.count(0) > len(sample) / 5):
-        encoding = "utf-16-le" if sample[1::2].count(0) > sample[::2].count(0) else "utf-16-be"
+    odd_zeros = sample[1::2].count(0) - sample[::2].count(0)
+    if encoding == "utf-16" or (encoding is None and abs(odd_zeros) > len(sample) / 5):
+        encoding = "utf-16-le" if odd_zeros > 0 else "utf-16-be"
     if encoding is None:
         accented = [line for line in sample.splitlines() if not line.isascii()]
         foreign = [line for line in accented if line.decode(errors="replace").encode() != line]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 from urllib.parse import unquote, urlsplit
 
 from py4j.protocol import Py4JJavaError
@@ -47,12 +47,12 @@ class Source:
     def __init__(self, spark: SparkSession, path: str) -> None:
         self.spark = spark
         self.name = shown(path)
-        self._jvm: Any = spark._jvm
-        self._path = self._jvm.org.apache.hadoop.fs.Path
-        self._bounded = self._jvm.org.apache.commons.io.input.BoundedInputStream
-        self._to_bytes = self._jvm.org.apache.commons.io.IOUtils.toByteArray
+        jvm = cast(Any, spark._jvm)
+        self._path = jvm.org.apache.hadoop.fs.Path
+        self._bounded = jvm.org.apache.commons.io.input.BoundedInputStream
+        self._to_bytes = jvm.org.apache.commons.io.IOUtils.toByteArray
         settings = spark._jsparkSession.sessionState().newHadoopConf()
-        self._codecs = self._jvm.org.apache.hadoop.io.compress.CompressionCodecFactory(settings)
+        self._codecs = jvm.org.apache.hadoop.io.compress.CompressionCodecFactory(settings)
         with self._listing():
             location = self._path(path)
             self._system = location.getFileSystem(settings)

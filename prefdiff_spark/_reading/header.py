@@ -74,9 +74,9 @@ def _is_row(record: Record, width: int) -> bool:
 
 
 def _is_title(record: Record, width: int) -> bool:
-    if len(record.cells) == width:
-        return is_comment(record)
-    lone_phrase = len(record.cells) == 1 and " " in record.cells[0]
+    lone_phrase = record.filled_width == 1 and " " in record.cells[0]
+    if len(record.cells) == width:  # a spreadsheet pads its title with separators
+        return is_comment(record) or (lone_phrase and width > 2)
     return lone_phrase or is_comment(record) or record.cells[0].startswith(("#", "%"))
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from prefdiff_spark._errors import DataError
 from prefdiff_spark._reading.columns import find_columns
-from prefdiff_spark._reading.dialect import ONE_COLUMN, SPACES, Dialect
+from prefdiff_spark._reading.dialect import ONE_COLUMN, SPACES, Dialect, Record
 from prefdiff_spark._reading.encoding import find_encoding, is_wide
 from prefdiff_spark._reading.header import Outline, find_outline, usual_width
 from prefdiff_spark._reading.options import ID_ROLES, Request
@@ -37,6 +37,7 @@ class Layout:
     names: tuple[str, ...] = ()  # the header, or the keys of JSON objects
     width: tuple[int, int] = (0, 0)  # the least and the most cells in a row
     worded: tuple[str, ...] = ()  # the ids that are clearly not integers
+    dated: bool = False  # whether times are written as ISO dates
     quoted: bool = False
     multiline: bool = False
     preamble: frozenset[str] = field(default=frozenset(), compare=False)  # lines above the rows
@@ -49,8 +50,8 @@ class Layout:
             facts.append("header" if self.names else "no header")
             facts += ["quotes escaped by backslash"] * (self.dialect.quotes == "backslash")
             facts += ["line breaks in cells"] * self.multiline
-        if above := len(self.preamble) - bool(self.names):
-            facts += [f"{above} title or comment line(s)"] * (above > 0)
+        if (above := len(self.preamble) - ("header" in facts)) > 0:
+            facts.append(f"{above} title or comment line(s)")
         if self.format in ("csv", "jsonl"):
             facts += [
                 f"{role} = {repr(self.names[at]) if self.names else f'column {at + 1}'}"
@@ -66,7 +67,8 @@ def find_layout(head: bytes, whole: bool, request: Request, where: str) -> Layou
             raise DataError(f"{where} {advice}.")
     encoding, guessed = find_encoding(head, request.options.encoding, where)
     text = head.decode(encoding, "replace" if is_wide(encoding) else "surrogateescape")
-    if "\0" in text[:1000]:
+    controls = re.findall(r"[\x00-\x08\x0e-\x1f]", text[:1000])
+    if len(set(controls)) > 4 or len(controls) > len(text[:1000]) / 3:
         raise DataError(f"{where} is not text, Parquet or ORC. Check the path, or pass --encoding.")
     sample = re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff"))
     if not whole:
@@ -80,12 +82,15 @@ def find_layout(head: bytes, whole: bool, request: Request, where: str) -> Layou
 
 def _find_format(sample: str, request: Request, where: str) -> Layout | None:
     given = request.options.format
-    if given == "jsonl" or (given == "auto" and re.match(r'\s*(\[\s*)?\{\s*["}]', sample)):
-        return _jsonl(sample, request, where)
-    if given == "netflix" or (given == "auto" and re.match(r"\s*\d+: *\n\s*\d", sample)):
-        return _netflix(sample, request, where)
-    if given == "adjacency" or (given == "auto" and _is_adjacency(sample, request, where)):
-        return _adjacency(sample, request, where)
+    lines = sample.split("\n")
+    start = next((at for at, line in enumerate(lines) if line.strip() and not _is_remark(line)), 0)
+    remarks, body = _filled(lines[:start]), "\n".join(lines[start:])
+    if given == "jsonl" or (given == "auto" and re.match(r'\s*(\[\s*)?\{\s*["}]', body)):
+        return replace(_jsonl(body, request, where), preamble=remarks)
+    if given == "netflix" or (given == "auto" and re.match(r"\s*\d+: *\n\s*\d", body)):
+        return replace(_netflix(body, request, where), preamble=remarks)
+    if given == "adjacency" or (given == "auto" and _is_adjacency(body, request, where)):
+        return replace(_adjacency(body, request, where), preamble=remarks)
     return _delimited(sample, request, where)
 
 
@@ -123,7 +128,8 @@ def _is_adjacency(sample: str, request: Request, where: str) -> bool:
     if request.required[:2] != ID_ROLES or options.header != "auto":
         return False
     lines = [line for line in sample.split("\n") if line.strip() and not _is_remark(line)]
-    rows = [line.split(options.separator and options.separator.strip() or None) for line in lines]
+    separator = None if options.separator == SPACES else options.separator
+    rows = [line.split(separator) for line in lines]
     if not rows or len({row[0] for row in rows}) < 0.9 * len(rows):
         return False
     if not all(re.fullmatch(r"[\w.-]*\d[\w.-]*", cell.strip()) for row in rows for cell in row):
@@ -141,11 +147,9 @@ def _is_adjacency(sample: str, request: Request, where: str) -> bool:
 def _adjacency(sample: str, request: Request, where: str) -> Layout:
     _require(request, set(ID_ROLES), where)
     lines = sample.split("\n")
-    start = next((at for at, line in enumerate(lines) if line.strip() and not _is_remark(line)), 0)
-    body = lines[start:]
-    marks = (mark for mark in ",;|" if sum(mark in line for line in body) > len(body) / 3)
+    marks = (mark for mark in ",;|" if sum(mark in line for line in lines) > len(lines) / 3)
     separator = request.options.separator or next(marks, SPACES)
-    return Layout("adjacency", Dialect(separator, "none"), preamble=_filled(lines[:start]))
+    return Layout("adjacency", Dialect(separator, "none"))
 
 
 def _delimited(sample: str, request: Request, where: str) -> Layout | None:
@@ -168,6 +172,8 @@ def _delimited(sample: str, request: Request, where: str) -> Layout | None:
         usual = [row for row in body if len(row.cells) == most]
         least = max(row.filled_width for row in usual)
         positions = find_columns(usual[0].cells, request, where, named=False)
+    times = _column(body, positions["time"]) if "time" in positions else []
+    _refuse_day_numbers(times, where)
     preamble += sample[: body[0].start].split("\n")
     return Layout(
         "csv",
@@ -175,16 +181,31 @@ def _delimited(sample: str, request: Request, where: str) -> Layout | None:
         positions=tuple(positions.items()),
         names=names,
         width=(least, most),
-        worded=tuple(r for r in ID_ROLES if r in positions and _is_worded(outline, positions[r])),
-        quoted=trial.dialect.quotes != "none" and '"' in sample,
+        worded=tuple(
+            r for r in ID_ROLES if r in positions and _is_worded(_column(body, positions[r]))
+        ),
+        dated=any(re.match(r"\d{4}-", time) for time in times),
+        quoted=trial.dialect.quotes != "none" and '"' in sample[body[0].start :],
         multiline=any("\n" in sample[row.start : row.end - 1] for row in body),
         preamble=_filled([line for line in preamble if next(trial.dialect.records(line), None)]),
     )
 
 
-def _is_worded(outline: Outline, at: int) -> bool:
+def _column(rows: Sequence[Record], at: int) -> list[str]:
+    return [row.cells[at] for row in rows if at < len(row.cells)]
+
+
+def _refuse_day_numbers(times: Sequence[str], where: str) -> None:
+    """As epoch seconds, a spreadsheet's dates would all fall on the first day of 1970."""
+    if times and all(re.fullmatch(r"[34]\d{4}([.,]\d+)?", time) for time in times):
+        raise DataError(
+            f"The times of {where}, such as {times[0]!r}, look like a spreadsheet's day numbers. "
+            "Format the column as dates and save it again, or choose another with --time-col."
+        )
+
+
+def _is_worded(ids: Sequence[str]) -> bool:
     """So many ids are not integers that leaving out malformed rows cannot change it."""
-    ids = [row.cells[at] for row in outline.body if at < len(row.cells)]
     words = sum(re.fullmatch(r"(0|-?[1-9]\d*)(\.0+)?|", text) is None for text in ids)
     return words > max(len(ids) / 4, 20)
 
@@ -198,7 +219,7 @@ def _require(request: Request, present: set[str], where: str) -> None:
 
 
 def _is_remark(line: str) -> bool:
-    return re.match(r"[#%]+(\s|$)", line) is not None
+    return re.match(r"([#%]+|//)(\s|$)", line) is not None
 
 
 def _filled(lines: Sequence[str]) -> frozenset[str]:

@@ -67,6 +67,7 @@ def _try(sample: str, separator: str, request: Request) -> Trial:
 
 
 def _loose_quotes(trial: Trial) -> int:
+    """The wrong style leaves quotes, and their backslashes, in the cells."""
     return sum(cell.count('"') + cell.count('\\"') for row in trial.records for cell in row.cells)
 
 
@@ -90,7 +91,7 @@ def _is_table(trial: Trial) -> bool:
 def _only_decimal_commas(trial: Trial) -> bool:
     """Whether commas split `7 12 4,5` into `7 12 4` and `5`."""
     rows = [record.cells for record in trial.records if len(record.cells) > 1]
-    return all(re.search(r"\S\s+\S+\s+-?\d+$", r[0]) and re.match(r"\d", r[1]) for r in rows)
+    return all(re.search(r'\S\s+\S+\s+"?-?\d+$', r[0]) and re.match(r"\d", r[1]) for r in rows)
 
 
 def _ids_hold_any(trial: Trial, separators: list[str]) -> bool:

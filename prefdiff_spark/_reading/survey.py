@@ -71,7 +71,8 @@ def judged(cells: DataFrame, options: ReadOptions) -> DataFrame:
         if role == "epsilon":  # a user may go without
             faults.append(F.when(unread & F.col(role).isNotNull(), "has an unreadable epsilon"))
         else:
-            faults.append(F.when(unread & is_link, f"has no readable {role} (see --{role}-col)"))
+            forms = "epoch, ISO or day/month/year time" if role == "time" else "numeric rating"
+            faults.append(F.when(unread & is_link, f"has no {forms} (see --{role}-col)"))
     return cells.withColumns(readings).withColumn("fault", F.coalesce(*faults))
 
 

@@ -10,13 +10,14 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from prefdiff_spark._errors import DataError
-from prefdiff_spark._reading.cells import is_plain, parse, parse_plain
+from prefdiff_spark._reading.cells import parse
 from prefdiff_spark._reading.dialect import backslash_vote
 from prefdiff_spark._reading.encoding import WESTERN, guess_code_page, is_ascii
 from prefdiff_spark._reading.files import File, Source, key_of_uri
 from prefdiff_spark._reading.layout import Layout, find_layout
 from prefdiff_spark._reading.lines import decode_lines, read_lines
 from prefdiff_spark._reading.options import ID_ROLES, MAX_LINE_BYTES, Request
+from prefdiff_spark._reading.plain import is_plain, parse_plain
 from prefdiff_spark._reading.survey import Part, judged, survey
 
 _SAMPLE_BYTES = 2**16
@@ -44,14 +45,15 @@ def text_parts(
                 pending += _grouped(mended)
                 continue
             cleanup.enter_context(attempt.pop_all())
-        if plain is not None and findings:
-            cells = _cells(lines, layout, request)
-        elif plain is not None:
-            cells = judged(parse_plain(lines, layout), request.options)
         types = {
             role: _id_type(role, layout, findings) for role in ID_ROLES if role in cells.columns
         }
-        parts.append(Part(cells, layout.format, str(layout), findings, types, typed=False))
+        if findings:
+            parts.append(Part(cells, layout.format, str(layout), findings, types, typed=False))
+        if plain is not None:
+            rest = parse_plain(lines.where(plain) if findings else lines, layout)
+            cells = judged(rest, request.options)
+            parts.append(Part(cells, layout.format, str(layout), [], types, typed=False))
     return parts
 
 
@@ -70,7 +72,7 @@ def _sample(source: Source, file: File, request: Request) -> Layout | None:
                 f"{file} has no whole row in its first {MAX_LINE_BYTES // 2**20} MiB, which is "
                 "the limit of a line. Check that it is a table with one row on each line."
             )
-        size = min(size * 16, MAX_LINE_BYTES + 2)
+        size = min(size * 32, MAX_LINE_BYTES + 2)
 
 
 def _refuse_stray_headerless(layouts: Mapping[File, Layout]) -> None:

@@ -76,7 +76,8 @@ def typed_time(value: Column, kind: T.DataType) -> Column:
     if isinstance(kind, T.NumericType):
         number = value.cast("double")
         day_number = number.between(19000101, 20991231) & (number % 1 == 0)
-        date = time_under(number.cast("long").cast("string"), "dmy")
+        digits = number.cast("long").cast("string")
+        date = F.try_to_timestamp(F.concat(digits, F.lit("Z")), F.lit("yyyyMMddX"))
         return F.when(day_number, date).otherwise(from_epoch(number))
     # A plain cast would place dates and zone-less times in the session's zone.
     clock = " 00:00:00Z" if isinstance(kind, T.DateType) else "Z"

@@ -55,7 +55,7 @@ def common_id_type(kinds: Iterable[T.DataType]) -> T.DataType:
     distinct = set(kinds)
     if any(isinstance(kind, T.StringType) for kind in distinct):
         return T.StringType()
-    widths = [T.ByteType(), T.ShortType(), T.IntegerType(), T.LongType()]
+    widths: list[T.DataType] = [T.ByteType(), T.ShortType(), T.IntegerType(), T.LongType()]
     return widths[max(widths.index(kind) if kind in widths else 3 for kind in distinct)]
 
 

@@ -25,4 +25,4 @@ def test_side_tables(spark, write, cleanup, content, columns, expected):
     optional = {"epsilon": DoubleType()} if "user" in columns else {}
     path = str(write(content))
     rows = read_side_table(spark, path, ReadOptions(), columns, optional, cleanup=cleanup)
-    assert rows.collect() == expected
+    assert sorted(map(tuple, rows.collect()), key=str) == expected

@@ -12,13 +12,13 @@ from prefdiff_spark._reading.options import MAX_ID_LENGTH, MAX_LINE_BYTES
 from tests.reading.dialects import random_table
 
 # Longer than the driver's sample, so that what follows it comes as a surprise.
-LONG_HEAD = "user,item\n" + "1,2\n" * 20_000
+LONG_HEAD = "user,item\n" + f"1,{'2' * 30}\n" * 2_500
 NOON = 1706702400.0  # 2024-01-31 12:00 UTC
 
 
 def after_head(rows):
-    assert rows.count(("1", "2")) + rows.count((1, "2")) == 20_000
-    return [row for row in rows if row[1] != "2"]
+    assert rows.count((1, "2" * 30)) == 2_500
+    return [row for row in rows if row[0] != 1]
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -35,9 +35,7 @@ def test_daily_files_compressed_and_reordered(read, write, caplog):
     write("user,item\n", "März [1]/day 5.csv")
     write("done", "März [1]/_SUCCESS")
     with caplog.at_level(logging.INFO, "prefdiff_spark"):
-        assert read(folder.as_uri().partition("/M%")[0] + "/M*") == [
-            (n, 10 * n) for n in (1, 2, 3, 4)
-        ]
+        assert read(f"file://{folder.parent}/M*") == [(n, 10 * n) for n in (1, 2, 3, 4)]
     assert "semicolon between cells, header, " in caplog.text
 
 
@@ -84,6 +82,16 @@ def test_decimal_commas_and_times(read, write):
     assert rows == [(1, 1, 4.5, NOON)] * len(times) + [(2, 1, 3.0, NOON + 86400)]
 
 
+def test_plain_lines_and_odd_ones_make_one_table(table, write):
+    times = ["2024-01-31T12:00:00Z", "2024-01-31 12:00:00.5", "2024-01-31", "2024-02-29"]
+    lines = [f"{user},7.0,4.5,{time}" for user, time in enumerate([*times, "2023-02-29"])]
+    found = table(write("\n".join(lines)), rating=True, time=True, max_malformed=0.2)
+    rows = found.rows.selectExpr("user", "item", "rating", "double(time)").collect()
+    shifts = [0, 0.5, -43200, 28.5 * 86400]
+    assert sorted(rows) == [(user, 7, 4.5, NOON + shift) for user, shift in enumerate(shifts)]
+    assert found.malformed == 1
+
+
 def test_a_date_that_could_be_either_needs_the_flag(read, write):
     path = write("user,item,date\n1,1,01.02.2024\n")
     with pytest.raises(DataError, match="--date-order dmy"):
@@ -91,16 +99,17 @@ def test_a_date_that_could_be_either_needs_the_flag(read, write):
     assert read(path, time=True, date_order="dmy") == [(1, 1, NOON + 43200)]
 
 
-def test_a_malformed_row_stops_the_run_unless_allowed(table, write):
+def test_a_malformed_row_stops_the_run(table, write):
     path = write(f"user,item\n1,2\n3,4\n5,6\n7,8,9\n1,{'x' * (MAX_ID_LENGTH + 1)}\n")
     with pytest.raises(DataError, match=r"links\.csv.*an id of over 4,096.*'1,xxx.*in all: 2"):
         table(path)
-    allowed = table(path, max_malformed=0.4)
-    assert (allowed.malformed, sorted(allowed.rows.collect())) == (2, [(1, 2), (3, 4), (5, 6)])
+    with pytest.raises(DataError, match=r"share of 0\.4, above --max-malformed 0\.3"):
+        table(path, max_malformed=0.3)
 
 
 def test_json_lines(read, write):
-    path = write('{"user": 1, "item": "a", "x": [1]}\n\n{"item": "b", "user": 2}\n{"item": "c"}\n')
+    lines = ["// a note", '{"user": 1, "item": "a", "x": [1]}', "", '{"item": "b", "user": 2}']
+    path = write("\n".join([*lines, '{"item": "c"}']))
     assert read(path) == [(1, "a"), (2, "b"), (None, "c")]
 
 
