@@ -51,7 +51,7 @@ def unreadable(file: str, cause: str) -> DataError:
     )
 
 
-def explain_failure(error: BaseException) -> DataError | None:
+def explain_failure(error: BaseException, where: str = "The input") -> DataError | None:
     """The fault of the input behind a failed Spark action, or None if there is none."""
     if isinstance(error, DataError):
         return error
@@ -69,19 +69,20 @@ def explain_failure(error: BaseException) -> DataError | None:
             f"{shown_uri(gone[1]) if gone else 'An input file'} vanished during the run. "
             "Run again once the export has finished."
         )
-    if file:
+    # Spark 3.5 does not say which compressed file is cut off.
+    if file or ("org.apache.hadoop.io.compress." in text and "LineRecordReader" in text):
         causes = _CAUSE.findall(text) or ["it is not what its name or its head promises"]
-        return unreadable(shown_uri(file[1]), causes[-1])
+        return unreadable(shown_uri(file[1]) if file else where, causes[-1])
     return None
 
 
 @contextmanager
-def explained_failures() -> Iterator[None]:
+def explained_failures(path: str) -> Iterator[None]:
     try:
         yield
     except DataError:
         raise
     except Exception as error:
-        if fault := explain_failure(error):
+        if fault := explain_failure(error, shown(path)):
             raise fault from error
         raise

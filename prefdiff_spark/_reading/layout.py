@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 
 from prefdiff_spark._errors import DataError
 from prefdiff_spark._reading.columns import find_columns
@@ -21,6 +22,7 @@ _NOT_TEXT = {
     b"\xfd7zXZ": "is compressed with xz. Unpack it, or use gzip or bzip2",
     b"\x28\xb5\x2f\xfd": "is compressed with zstd. Unpack it, or use gzip or bzip2",
 }
+_UNICODE = re.compile(r"[^\x00-\x7f\udc80-\udcff]")  # the latter stand for undecoded bytes
 _NETFLIX_CELLS = {1: {}, 2: {"time": 1}, 3: {"rating": 1, "time": 2}}
 
 
@@ -37,6 +39,7 @@ class Layout:
     names: tuple[str, ...] = ()  # the header, or the keys of JSON objects
     width: tuple[int, int] = (0, 0)  # the least and the most cells in a row
     worded: tuple[str, ...] = ()  # the ids that are clearly not integers
+    accented: bool = False  # whether the ids show that the file is UTF-8, not just ASCII
     dated: bool = False  # whether times are written as ISO dates
     quoted: bool = False
     multiline: bool = False
@@ -75,9 +78,10 @@ def find_layout(head: bytes, whole: bool, request: Request, where: str) -> Layou
         sample = sample[: sample.rfind("\n") + 1]
     layout = _find_format(sample, request, where) if sample.strip() else None
     line_end = "\r" if text.count("\r") > 2 * text.count("\n") else "\n"
-    return layout and replace(
-        layout, encoding=encoding, encoding_guessed=guessed, line_end=line_end
-    )
+    if layout is None:
+        return None
+    layout = replace(layout, accented=layout.accented and encoding == "utf-8")
+    return replace(layout, encoding=encoding, encoding_guessed=guessed, line_end=line_end)
 
 
 def _find_format(sample: str, request: Request, where: str) -> Layout | None:
@@ -174,6 +178,7 @@ def _delimited(sample: str, request: Request, where: str) -> Layout | None:
         positions = find_columns(usual[0].cells, request, where, named=False)
     times = _column(body, positions["time"]) if "time" in positions else []
     _refuse_day_numbers(times, where)
+    ids = {role: _column(body, positions[role]) for role in ID_ROLES if role in positions}
     preamble += sample[: body[0].start].split("\n")
     return Layout(
         "csv",
@@ -181,9 +186,8 @@ def _delimited(sample: str, request: Request, where: str) -> Layout | None:
         positions=tuple(positions.items()),
         names=names,
         width=(least, most),
-        worded=tuple(
-            r for r in ID_ROLES if r in positions and _is_worded(_column(body, positions[r]))
-        ),
+        worded=tuple(role for role, texts in ids.items() if _is_worded(texts)),
+        accented=any(map(_UNICODE.search, chain(*ids.values()))),
         dated=any(re.match(r"\d{4}-", time) for time in times),
         quoted=trial.dialect.quotes != "none" and '"' in sample[body[0].start :],
         multiline=any("\n" in sample[row.start : row.end - 1] for row in body),

@@ -41,8 +41,11 @@ def is_plain(layout: Layout, decimal: str) -> Column | None:
 def _cell_patterns(layout: Layout, decimal: str) -> list[str]:
     separator = layout.dialect.separator
     special = literal(separator) + r'"\\' + r"\t" * (separator == SPACES)
-    letter = f"[!-~&&[^{special}]]"
-    word = f"{letter}(?:[ -~&&[^{special}]]{{0,{MAX_ID_LENGTH - 2}}}{letter})?"
+    # Java reads a byte that is not UTF-8 as U+FFFD.
+    foreign = r"\p{Z}\ufeff\ufffd" if layout.accented else r"\x7f-\x{10ffff}"
+    letter = rf"[^\x00-\x20{foreign}{special}]"
+    inner = letter if separator == SPACES else f"[ {letter}]"
+    word = f"{letter}(?:{inner}{{0,{MAX_ID_LENGTH - 2}}}{letter})?"
     # 1.234 could be a thousand and more, which only the whole column can tell.
     fraction = "" if decimal == "comma" else r"(?:\.(?![0-9]{3}(?![0-9]))[0-9]++)?"
     iso = rf"[12]\d{{3}}-(?:{_DAY})(?:{'T' if separator == SPACES else '[T ]'}{_CLOCK})?+"
@@ -53,7 +56,12 @@ def _cell_patterns(layout: Layout, decimal: str) -> list[str]:
     cells = [f"[^{special}]" + ("++" if separator == SPACES else "*+")] * layout.width[1]
     for role, at in layout.positions:
         cells[at] = patterns[role]
-    return [f'(?:"{cell}"|{cell})' for cell in cells] if layout.quoted else cells
+    if not layout.quoted:
+        return cells
+    # After the last cell in use, a separator inside quotes misleads nobody.
+    used = 1 + max(at for _, at in layout.positions)
+    insides = cells[:used] + [r'[^"\\]*+'] * (len(cells) - used)
+    return [f'(?:"{inside}"|{cell})' for inside, cell in zip(insides, cells, strict=True)]
 
 
 def parse_plain(lines: DataFrame, layout: Layout) -> DataFrame:

@@ -82,6 +82,13 @@ def measure(role: str, way: str) -> Column:
     return F.coalesce(*[f"{role}_{each}" for each in ways])
 
 
+def sound_rows(cells: DataFrame, values: Sequence[Column] = ()) -> DataFrame:
+    """The values of the rows with no fault."""
+    # No filter passes below a generator. Otherwise each would get its own copy of the parser.
+    parsed = cells.select(F.inline(F.array(F.struct(*values, "fault"))))
+    return parsed.where(F.isnull("fault")).drop("fault")
+
+
 def survey(cells: DataFrame, *more: Column) -> list[Row]:
     """For each file: its malformed rows, and the evidence on its id types and conventions."""
     sound = F.col("fault").isNull()
@@ -134,7 +141,7 @@ def count_malformed(parts: Sequence[Part], allowed: float) -> int:
     malformed = sum(found.malformed for found in faulty)
     fix = "Mend it, or allow a share of such rows with --max-malformed SHARE."
     if allowed:
-        sound = sum(part.cells.where(F.col("fault").isNull()).count() for part in parts)
+        sound = sum(sound_rows(part.cells).count() for part in parts)
         share = malformed / (malformed + sound)
         if share <= allowed:
             return malformed

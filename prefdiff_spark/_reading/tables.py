@@ -15,7 +15,14 @@ from prefdiff_spark._errors import DataError, SettingsError
 from prefdiff_spark._reading.failures import EXCERPT_LENGTH, explained_failures, guarded, shown
 from prefdiff_spark._reading.files import TABLE_PREFIX, File, Source, open_table
 from prefdiff_spark._reading.options import ID_ROLES, ReadOptions, Request, refuse_idle_options
-from prefdiff_spark._reading.survey import CONVENTIONS, Part, count_malformed, measure, settle
+from prefdiff_spark._reading.survey import (
+    CONVENTIONS,
+    Part,
+    count_malformed,
+    measure,
+    settle,
+    sound_rows,
+)
 from prefdiff_spark._reading.text import text_parts
 from prefdiff_spark._reading.typed import columnar_parts, table_part
 from prefdiff_spark._reading.values import common_id_type, integer_part, typed_id
@@ -45,23 +52,23 @@ def read_links(
         Request(options, (*roles, *["time"] * (time and not at))) for at in range(len(paths))
     ]
     readings = []
-    with explained_failures():
-        for path, request in zip(paths, requests, strict=True):
+    for path, request in zip(paths, requests, strict=True):
+        with explained_failures(path):
             if not (parts := _read_parts(spark, path, request, cleanup)):
                 raise DataError(f"{shown(path)} holds no rows. Check the export that writes it.")
-            readings.append(parts)
-        every_part = [part for parts in readings for part in parts]
-        refuse_idle_options(options, {part.format for part in every_part})
-        id_types = {
-            role: common_id_type(part.id_types[role] for part in every_part)
-            if options.ids == "auto"
-            else T.StringType()
-            for role in ID_ROLES
-        }
-        return [
-            _table(parts, request, id_types, shown(path))
-            for path, request, parts in zip(paths, requests, readings, strict=True)
-        ]
+        readings.append(parts)
+    every_part = [part for parts in readings for part in parts]
+    refuse_idle_options(options, {part.format for part in every_part})
+    id_types = {
+        role: common_id_type(part.id_types[role] for part in every_part)
+        if options.ids == "auto"
+        else T.StringType()
+        for role in ID_ROLES
+    }
+    return [
+        _table(parts, request, id_types, shown(path))
+        for path, request, parts in zip(paths, requests, readings, strict=True)
+    ]
 
 
 def read_side_table(
@@ -80,7 +87,7 @@ def read_side_table(
     """
     request = Request(ReadOptions(), tuple(columns), tuple(optional), side_table=True)
     try:
-        with explained_failures():
+        with explained_failures(path):
             if parts := _read_parts(spark, path, request, cleanup):
                 return _table(parts, request, {**columns, **optional}, shown(path)).rows
     except DataError as error:
@@ -153,8 +160,6 @@ def _rows(
         content = F.substring("content", 1, EXCERPT_LENGTH)
         message = "a malformed row %s: %s. Mend it, or allow a share with --max-malformed SHARE."
         complaints.append(F.when(F.isnotnull("fault"), F.format_string(message, "fault", content)))
-    elif any(found.malformed for found in part.findings or []):
-        cells = cells.where(F.isnull("fault"))
     for role, kind in part.id_types.items():
         if isinstance(kind, T.FractionalType) and not request.side_table:
             message = (
@@ -165,7 +170,8 @@ def _rows(
             complaints.append(F.when(F.isnotnull(role) & values[role].isNull(), complaint))
     if complaints:
         cells = guarded(cells, F.coalesce(*complaints))
-    return cells.select([value.alias(role) for role, value in values.items()])
+    named = [value.alias(role) for role, value in values.items()]
+    return sound_rows(cells, named) if part.findings else cells.select(named)
 
 
 def _integers(part: Part) -> set[str]:

@@ -132,7 +132,7 @@ def _mended(layout: Layout, found: Row | None, request: Request) -> Layout:
     if found is None:
         return layout
     open_to_doubt = layout.encoding == "utf-8" and request.options.encoding is None
-    if open_to_doubt and found.foreign_bytes and not found.accented_utf8:
+    if open_to_doubt and found.foreign_bytes and not (layout.accented or found.accented_utf8):
         encoding = guess_code_page(bytes(found.foreign_bytes))
         layout = replace(layout, encoding=encoding, encoding_guessed=True)
     if found.backslash_votes > 0:

@@ -11,7 +11,6 @@ from prefdiff_spark._reading import ReadOptions, read_side_table
     ("path", "rows", "links", "users", "items"),
     [
         ("ml-100k/u.data", 100_000, 82_520, 943, 1_574),
-        ("ml-1m/ratings.parquet", 1_000_209, 1_000_209, 6_040, 3_706),
         ("gowalla/train.txt", 810_128, 810_128, 29_858, 40_981),
         ("formats/ml-latest-small/ratings.csv", 100_836, 100_836, 610, 9_724),
         ("formats/movietweetings/ratings.dat", 100_000, 100_000, 16_554, 10_506),

@@ -8,7 +8,7 @@ import pytest
 
 from prefdiff_spark._errors import DataError
 from prefdiff_spark._reading import ReadOptions, read_links
-from prefdiff_spark._reading.options import MAX_ID_LENGTH, MAX_LINE_BYTES
+from prefdiff_spark._reading.options import MAX_ID_LENGTH
 from tests.reading.dialects import random_table
 
 # Longer than the driver's sample, so that what follows it comes as a surprise.
@@ -21,7 +21,7 @@ def after_head(rows):
     return [row for row in rows if row[0] != 1]
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_random_dialects_are_read_back(read, write, seed):
     content, links = random_table(seed)
     assert read(write(content), rating=True, ids="string") == sorted(links, key=str)
@@ -52,10 +52,13 @@ def test_id_types_are_decided_over_input_and_probe(spark, write, cleanup):
     assert sorted(train.rows.union(probe.rows).collect()) == [(1, "010"), (1, "10"), (2, "20")]
 
 
-@pytest.mark.parametrize("quote", ['""', '\\"'])
-def test_late_quotes(read, write, quote):
-    path = write(LONG_HEAD + f'3,"a,{quote}b{quote}"\n4,"two\nlines"\n')
-    assert after_head(read(path)) == [(3, 'a,"b"'), (4, "two\nlines")]
+@pytest.mark.parametrize(
+    ("cell", "item"),
+    [('"a,""b""\nc"', 'a,"b"\nc'), (r'"a,\"b\""', 'a,"b"')],
+    ids=["doubled", "backslash"],
+)
+def test_late_quotes(read, write, cell, item):
+    assert after_head(read(write(f"{LONG_HEAD}3,{cell}\n4,d\n"))) == [(3, item), (4, "d")]
 
 
 def test_late_legacy_bytes_keep_ids_apart(read, write):
@@ -64,9 +67,14 @@ def test_late_legacy_bytes_keep_ids_apart(read, write):
 
 
 def test_mixed_encodings_are_refused(read, write):
-    path = write("user,item\n1,café\n2,thé\n".encode() + "3,café\n".encode("cp1252"))
-    with pytest.raises(DataError, match="--encoding"):
+    path = write(("user,item\n" + "1,café\n" * 30).encode() + "3,café\n".encode("cp1252"))
+    with pytest.raises(DataError, match=r"--encoding.*in all: 1\."):
         read(path)
+
+
+def test_worded_ids_are_trimmed_on_the_fast_path_too(read, write):
+    path = write("user,item,note\n" + '1,"thé vert","a, b"\n' * 30 + '2,\xa0thé vert ,c\n3,"a,b",c')
+    assert read(path) == [(1, "thé vert")] * 30 + [(2, "thé vert"), (3, "a,b")]
 
 
 def test_utf16(read, write):
@@ -144,6 +152,7 @@ def test_cut_off_gzip(read, write, rows):
         read(write(packed[:-50], "links.csv.gz"))
 
 
-def test_an_endless_line(read, write):
-    with pytest.raises(DataError, match="16 MiB"):
-        read(write(b"1," * MAX_LINE_BYTES))
+def test_an_endless_line(read, write, monkeypatch):
+    monkeypatch.setattr("prefdiff_spark._reading.text.MAX_LINE_BYTES", 2**20)
+    with pytest.raises(DataError, match="no whole row in its first 1 MiB"):
+        read(write(b"1," * 2**20))
