@@ -10,7 +10,7 @@ from pyspark.sql import types as T
 
 from prefdiff_spark._reading.dialect import SPACES
 from prefdiff_spark._reading.failures import EXCERPT_LENGTH
-from prefdiff_spark._reading.layout import Layout
+from prefdiff_spark._reading.layout import REMARK, Layout
 from prefdiff_spark._reading.lines import join_quoted_lines, numbered, so_far
 from prefdiff_spark._reading.options import MAX_LINE_BYTES
 from prefdiff_spark._reading.values import trimmed
@@ -63,6 +63,8 @@ def _jsonl(rows: DataFrame, layout: Layout) -> DataFrame:
 
 def _adjacency(rows: DataFrame, layout: Layout) -> DataFrame:
     content = F.col("content")
+    remark = F.when(content.rlike(REMARK), "is a comment among the rows")
+    rows = rows.withColumn("fault", F.coalesce("fault", remark))
     line = trimmed(content) if layout.dialect.separator == SPACES else content
     cells = rows.withColumn("cells", F.split(line, layout.dialect.gap))
     items = F.array_compact(F.transform(F.slice("cells", 2, F.size("cells")), trimmed))

@@ -14,6 +14,8 @@ from prefdiff_spark._reading.header import Outline, find_outline, usual_width
 from prefdiff_spark._reading.options import ID_ROLES, Request
 from prefdiff_spark._reading.separator import find_dialect, separator_name
 
+REMARK = r"\A([#%]+|//)(\s|$)"
+
 _NOT_TEXT = {
     b"\x1f\x8b": "is compressed with gzip. Rename it to end in .gz",
     b"BZh91AY": "is compressed with bzip2. Rename it to end in .bz2",
@@ -223,7 +225,7 @@ def _require(request: Request, present: set[str], where: str) -> None:
 
 
 def _is_remark(line: str) -> bool:
-    return re.match(r"([#%]+|//)(\s|$)", line) is not None
+    return re.match(REMARK, line) is not None
 
 
 def _filled(lines: Sequence[str]) -> frozenset[str]:

@@ -65,8 +65,14 @@ def time_under(text: Column, order: str) -> Column:
 
 
 def from_epoch(number: Column) -> Column:
+    """The size of the number tells its unit, from seconds down to nanoseconds."""
     size = F.abs(number)
-    micros = F.when(size < _MILLISECONDS_FROM, number * 10**6).when(size < 10**14, number * 1000)
+    micros = (
+        F.when(size < _MILLISECONDS_FROM, number * 10**6)
+        .when(size < _MILLISECONDS_FROM * 10**3, number * 1000)
+        .when(size < _MILLISECONDS_FROM * 10**6, number)
+        .when(size < 2.0**63, number / 1000)
+    )
     return F.timestamp_micros(F.floor(micros + 0.5))
 
 

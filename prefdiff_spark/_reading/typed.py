@@ -125,7 +125,7 @@ def _spark_type(kind: pa.DataType) -> T.DataType:
     if pa.types.is_unsigned_integer(kind):
         return _UNSIGNED[kind.bit_width]
     if pa.types.is_timestamp(kind) and kind.unit == "ns":
-        return T.NullType()
+        return T.LongType()  # pandas writes these, and Spark reads them only as numbers
     try:
         return from_arrow_type(kind, prefer_timestamp_ntz=True)
     except TypeError:

@@ -129,6 +129,11 @@ def test_adjacency(read, write, last, item):
     assert read(write("1 10 20\n2\n3 10\n" + last), format="adjacency") == expected
 
 
+def test_a_comment_among_adjacency_lists_is_no_user(read, write):
+    with pytest.raises(DataError, match="is a comment among the rows: '# part 2'"):
+        read(write("# part 1\n1 10 20\n# part 2\n2 10\n"), format="adjacency")
+
+
 def test_netflix(read, write):
     path = write("1:\n7,3,2024-01-31\n8,4,2024-01-31\n2:\n7,5,2024-01-31\n")
     assert read(path, rating=True) == [(7, 1, 3.0), (7, 2, 5.0), (8, 1, 4.0)]

@@ -42,6 +42,7 @@ def test_times_with_no_zone_are_utc(spark, read, parquet, tmp_path, cleanup):
     cleanup.callback(spark.conf.set, zone, spark.conf.get(zone))
     spark.conf.set(zone, "Asia/Tokyo")
     times = [date(2024, 1, 31), datetime(2024, 1, 31), 1706659200000, 20240131]
+    times.append(pa.scalar(datetime(2024, 1, 31), pa.timestamp("ns")))
     for at, time in enumerate(times):
         parquet(f"{at}.parquet", user=[1], item=[1], time=[time])
     assert read(tmp_path, time=True) == [(1, 1, 1706659200.0)] * len(times)
