@@ -1,0 +1,50 @@
+"""Two engines with the same results, and the choice between them."""
+
+import logging
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from pyspark.sql import DataFrame
+
+from prefdiff_spark._engines.contract import Engine
+from prefdiff_spark._engines.join.engine import JoinEngine
+from prefdiff_spark._errors import SettingsError
+from prefdiff_spark._links import Census
+
+log = logging.getLogger(__name__)
+
+EngineName = Literal["auto", "join", "tiled"]
+
+TASK_MEMORY = 2**30
+# The join handles this many paths in about the time that Python workers take to start.
+JOIN_PATHS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Execution:
+    """How scores are computed. It changes the time that they take, not the lists."""
+
+    engine: str = "auto"
+    task_memory: int = TASK_MEMORY
+
+    def __post_init__(self) -> None:
+        if self.engine not in get_args(EngineName):
+            raise SettingsError(f"There is no engine {self.engine!r}. Use auto, join or tiled.")
+
+    def chosen(self, census: Census, trials: int) -> "Execution":
+        if self.engine != "auto":
+            return self
+        paths = census.paths * trials
+        few = paths <= JOIN_PATHS
+        engine, why = ("join", "few enough") if few else ("tiled", "too many")
+        log.info("Engine: %s; up to %.2g paths are %s to join row by row", engine, paths, why)
+        return Execution(engine, self.task_memory)
+
+    def start(self, rows: DataFrame, census: Census, splits: int, cache: ExitStack) -> Engine:
+        if self.engine == "join":
+            return JoinEngine(rows, census, cache)
+        # Imported late, so that the join engine runs where numba is not installed.
+        from prefdiff_spark._engines.tiled.engine import TiledEngine
+
+        return TiledEngine(rows, census, splits, self.task_memory, cache)

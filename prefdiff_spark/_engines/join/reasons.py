@@ -1,0 +1,30 @@
+"""The held items that gave most to each listed item."""
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from prefdiff_spark._engines.contract import Engine, Query
+from prefdiff_spark._links import Role, is_a
+
+
+def with_reasons(lists: DataFrame, engine: Engine, query: Query, transfer: DataFrame) -> DataFrame:
+    """Add `because`, from a table of weights like `Engine.similar`'s."""
+    held = engine.targets(query).where(is_a(Role.HELD)).distinct()
+    held = held.join(engine.in_trials(engine.degrees, query.trials), ["trial", "item"], "inner")
+    term = F.struct(
+        (-F.col("score")).cast("float").alias("less"), -F.col("degree"), F.col("item").alias("item")
+    )
+    listed = lists.selectExpr("trial", "user", "item as neighbour")
+    terms = (
+        held.join(transfer.where("score != 0"), ["trial", "item"], "inner")
+        .join(listed, ["trial", "user", "neighbour"], "semi")
+        .groupBy("trial", "user", F.col("neighbour").alias("item"))
+        .agg(F.slice(F.sort_array(F.collect_list(term)), 1, query.explain).alias("terms"))
+    )
+    because = F.transform(
+        F.coalesce("terms", F.array()),
+        lambda term: F.struct(term["item"].alias("item"), (-term["less"]).alias("contribution")),
+    )
+    return lists.join(terms, ["trial", "user", "item"], "left").select(
+        *lists.columns, because.alias("because")
+    )

@@ -1,0 +1,186 @@
+"""Follow only the paths that leave a history: item → user → item, in float64."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from prefdiff_spark._engines.tiled.kernels.heaps import (
+    EMPTY,
+    Heaps,
+    key_of,
+    lead_over,
+    offer,
+    score_of,
+)
+from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, inline, kernel, span
+
+
+class Chunk(NamedTuple):
+    """Consecutive users of the graph, seen from both sides."""
+
+    holders: Sparse  # item → users
+    held: Sparse  # user → items
+    weights: np.ndarray  # float32, one for each entry of `held`; empty where all are 1
+
+
+class Rows(NamedTuple):
+    """Sums over the catalogue. A row as long as the catalogue is dense, and names no items."""
+
+    starts: np.ndarray
+    lengths: np.ndarray
+    items: np.ndarray
+    values: np.ndarray
+
+
+@kernel
+def spread(
+    histories: Sparse,
+    source: np.ndarray,
+    chunk: Chunk,
+    relay: np.ndarray,
+    rows: Rows,
+    scratch: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> None:
+    """Add what each history sends through a chunk to its row. The scratch is zero, and stays so."""
+    sums, resource, reached = scratch
+    starts, entries = chunk.held
+    for row in range(len(rows.lengths)):
+        users = _reach(histories, row, source, chunk.holders, resource, reached, len(relay))
+        start, length = rows.starts[row], rows.lengths[row]
+        dense = length == len(sums)
+        total = rows.values[start:] if dense else sums
+        items = rows.items[start:]
+        if not dense:
+            for slot in range(length):
+                sums[items[slot]] = rows.values[start + slot]
+        for user in reached[:users]:
+            amount = resource[user] * relay[user]
+            resource[user] = 0
+            if dense and not len(chunk.weights):
+                for at in span(starts, user):
+                    total[entries[at]] += amount
+                continue
+            for at in span(starts, user):
+                item = entries[at]
+                if not dense and total[item] == 0:
+                    items[length] = item
+                    length += 1
+                total[item] += amount * chunk.weights[at] if len(chunk.weights) else amount
+        if not dense:
+            rows.lengths[row] = length
+            for slot in range(length):
+                rows.values[start + slot] = sums[items[slot]]
+                sums[items[slot]] = 0
+
+
+@kernel
+def _reach(
+    histories: Sparse,
+    row: int,
+    source: np.ndarray,
+    holders: Sparse,
+    resource: np.ndarray,
+    reached: np.ndarray,
+    users: int,
+) -> int:
+    """Item → user. Users come out in order, so that sums do not depend on where chunks end."""
+    count = 0
+    for held in span(histories.starts, row):
+        item = histories.entries[held]
+        amount = source[item]
+        for at in span(holders.starts, item):
+            user = holders.entries[at]
+            reached[count] = user
+            count += resource[user] == 0
+            resource[user] += amount
+    if histories.starts[row + 1] - histories.starts[row] == 1:
+        return count
+    if count * 64 < users:
+        reached[:count].sort()
+        return count
+    count = 0
+    for user in range(users):
+        reached[count] = user
+        count += resource[user] != 0
+    return count
+
+
+@inline
+def item_at(rows: Rows, row: int, slot: int, catalogue: int) -> np.uint32:
+    dense = rows.lengths[row] == catalogue
+    return np.uint32(slot) if dense else rows.items[rows.starts[row] + slot]
+
+
+@kernel
+def scale(rows: Rows, by_item: np.ndarray, by_row: np.ndarray) -> None:
+    for row in range(len(by_row)):
+        values = rows.values[rows.starts[row] :]
+        for slot in range(rows.lengths[row]):
+            values[slot] *= by_item[item_at(rows, row, slot, len(by_item))] * by_row[row]
+
+
+@kernel
+def select(
+    rows: Rows,
+    sink: np.ndarray,
+    hidden: Sparse,
+    asked: Sparse,
+    asked_scores: np.ndarray,
+    leads: np.ndarray,
+    heaps: Heaps,
+    ties: np.ndarray,
+    popular: np.ndarray,
+    scratch: tuple[np.ndarray, np.ndarray],
+) -> None:
+    """Score the asked items, count their leads if there is room for that, and fill the heaps."""
+    by_item, compact = scratch
+    catalogue = len(sink)
+    for row in range(len(rows.lengths)):
+        length = rows.lengths[row]
+        values, items = rows.values[rows.starts[row] :], rows.items[rows.starts[row] :]
+        dense = length == catalogue
+        if dense:
+            for item in range(catalogue):
+                by_item[item] = values[item] * sink[item]
+        else:
+            for slot in range(length):
+                by_item[items[slot]] = values[slot] * sink[items[slot]]
+        for at in span(asked.starts, row):
+            asked_scores[at] = by_item[asked.entries[at]]
+        for at in span(hidden.starts, row):
+            by_item[hidden.entries[at]] = -0.0  # equal to 0, yet told from it by its sign
+        scores = by_item if dense else compact
+        if not dense:
+            for slot in range(length):
+                compact[slot] = by_item[items[slot]]
+        if len(leads):
+            for at in span(asked.starts, row):
+                leads[at] = lead_over(asked_scores[at], scores, length)
+
+        start, end = heaps.starts[row], heaps.starts[row + 1]
+        if start < end:
+            floor = _TINY
+            for slot in range(length):
+                if scores[slot] < floor:
+                    continue
+                tie = ties[slot if dense else items[slot]]
+                if tie:
+                    offer(heaps.keys, start, end, key_of(scores[slot], tie))
+                    if heaps.keys[start] != EMPTY:
+                        floor = score_of(heaps.keys[start])
+            for item in popular:
+                if heaps.keys[start] != EMPTY:
+                    break
+                if by_item[item] == 0 and not np.signbit(by_item[item]):
+                    offer(heaps.keys, start, end, key_of(by_item[item], ties[item]))
+
+        for at in span(hidden.starts, row):
+            by_item[hidden.entries[at]] = 0
+        if dense:
+            by_item[:] = 0
+        else:
+            for slot in range(length):
+                by_item[items[slot]] = 0
+
+
+_TINY = np.finfo(np.float32).smallest_subnormal
