@@ -1,0 +1,20 @@
+"""Exact preferential-diffusion recommendations on Apache Spark."""
+
+from prefdiff_spark._errors import DataError, PrefdiffError, SettingsError
+from prefdiff_spark._evaluation.evaluate import Evaluation, evaluate
+from prefdiff_spark._evaluation.tuning import Tuning
+from prefdiff_spark._graph import Graph, Recommendations
+from prefdiff_spark._setting import Method
+
+__version__ = "1.0.0"
+__all__ = [
+    "DataError",
+    "Evaluation",
+    "Graph",
+    "Method",
+    "PrefdiffError",
+    "Recommendations",
+    "SettingsError",
+    "Tuning",
+    "evaluate",
+]

@@ -1,0 +1,1 @@
+"""Splits, metrics, tuning and the paper's experiments, all scored through the engines."""

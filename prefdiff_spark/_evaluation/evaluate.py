@@ -1,0 +1,198 @@
+"""Measure methods on held-out links."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import product
+
+import pandas as pd
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from prefdiff_spark._engines import TASK_MEMORY, Execution
+from prefdiff_spark._engines.contract import Engine, Query, Ranking
+from prefdiff_spark._errors import DataError, SettingsError
+from prefdiff_spark._evaluation import results
+from prefdiff_spark._evaluation.comparison import compare
+from prefdiff_spark._evaluation.metrics import measure, require_metric
+from prefdiff_spark._evaluation.splits import Cut, SplitName, copies, distinct_links, hold_out
+from prefdiff_spark._evaluation.tuning import Goal, Tuning, tune
+from prefdiff_spark._frames import keep
+from prefdiff_spark._links import (
+    Census,
+    Role,
+    complete,
+    is_a,
+    require_same_ids,
+    role,
+    take_census,
+    with_roles,
+)
+from prefdiff_spark._setting import Method, check_lists, require_count, trial
+from prefdiff_spark._stages import stage
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Small tables that need nothing cached. The counts of probe links are summed over runs."""
+
+    metrics: DataFrame
+    summary: DataFrame
+    comparison: DataFrame
+    counts: Mapping[str, int]
+    tunings: Sequence[Sequence[Tuning]]  # by run, then by method
+    engine: str
+
+
+def evaluate(
+    links: DataFrame,
+    methods: Sequence[Method],
+    *,
+    top: Sequence[int] = (50,),
+    split: SplitName = "random",
+    probe_share: float = 0.1,
+    probe: DataFrame | None = None,
+    runs: int = 1,
+    min_rating: float | None = None,
+    objective: str = "ndcg",
+    seed: int = 0,
+    neighbours: int | None = None,
+    engine: str = "auto",
+    task_memory: int = TASK_MEMORY,
+) -> Evaluation:
+    """Every metric of every method at every L, and each one's difference from the first.
+
+    `links` has user and item, with rating for `min_rating` and time for the time and last splits.
+    A `probe` table takes the place of a split. Parameters left out are tuned without the probe.
+    """
+    tops, methods = list(dict.fromkeys(top)), list(dict.fromkeys(methods))
+    check(methods, tops, split, probe_share, runs, objective, neighbours, probe is not None)
+    execution = Execution(engine, task_memory)
+    with ExitStack() as cache:
+        rows = with_roles(links, min_rating, time=split != "random")
+        census = whole = take_census(rows, cache)
+        distinct = distinct_links(complete(rows), cache)
+        dropped = 0
+        if probe is None:
+            cuts = {run: Cut(seed + run, probe_share) for run in range(runs)}
+            marked = split_links(distinct, split, cuts, cache)
+        else:
+            marked, whole, dropped = _with_probe(distinct, rows, probe, min_rating, cache)
+
+        training = marked.where(is_a(Role.HELD)).drop("role")
+        goal = Goal(objective, tops[0], seed, neighbours)
+        tuned = tune(training, runs, split, methods, goal, census, execution)
+        tunings = [[tuned[run, method] for method in methods] for run in range(runs)]
+
+        execution = execution.chosen(census, runs * len(methods))
+        scorer = execution.start(marked.drop("time"), whole, runs, cache)
+        require_both_sides(scorer)
+        settings = [[tuning.method for tuning in run] for run in tunings]
+        trials = [trial(m, n, scorer.sizes[n]) for n, run in enumerate(settings) for m in run]
+        ranking = scorer.rank(Query(trials, max(tops), ranking_score=True), cache, neighbours)
+        metrics = results.label(measure(scorer, ranking, trials, tops), settings)
+        summary = results.summarise(metrics)
+        with stage("Comparing"):
+            comparison = _comparison(ranking, summary, methods, tops, whole.items)
+            counts = counts_of(distinct, census) | _probe_counts(ranking, len(methods))
+    counts["dropped_probe_links"] = dropped
+    tables = (results.to_table(links.sparkSession, t) for t in (metrics, summary, comparison))
+    return Evaluation(*tables, counts=counts, tunings=tunings, engine=scorer.name)
+
+
+def check(
+    methods: Sequence[Method],
+    tops: Sequence[int],
+    split: str,
+    probe_share: float,
+    runs: int,
+    objective: str,
+    neighbours: int | None,
+    has_probe: bool,
+) -> None:
+    if not methods or not tops:
+        raise SettingsError("Name at least one method and one list length.")
+    for method, top in product(methods, tops):
+        check_lists(method, top, neighbours)
+    require_count("runs", runs)
+    require_metric(objective)
+    if split not in ("random", "time", "last"):
+        raise SettingsError(f"There is no split {split!r}. Use random, time or last.")
+    if not 0 < probe_share < 1:
+        raise SettingsError(f"The probe share is {probe_share}. It must lie between 0 and 1.")
+    if has_probe and (split, probe_share) != ("random", 0.1):
+        raise SettingsError("A probe set takes the place of a split. Give one or the other.")
+    if runs > 1 and (has_probe or split != "random"):
+        raise SettingsError("Only random splits differ from run to run. Ask for one run.")
+
+
+def counts_of(distinct: DataFrame, census: Census) -> dict[str, int]:
+    """Of the input, before any split."""
+    users = distinct.groupBy("user").count().agg(F.count("*"), F.sum("count")).collect()[0]
+    return census.counts(links=users[1], users=users[0])
+
+
+def split_links(
+    links: DataFrame, how: SplitName, cuts: Mapping[int, Cut], cache: ExitStack
+) -> DataFrame:
+    splits = hold_out(copies(links, len(cuts)), how, cuts, cache)
+    if splits.short:
+        raise DataError(
+            "No user or item may lose its last link, so the largest possible probe share is "
+            f"{int(min(splits.short.values()) * 1e4) / 1e4:g}. Ask for no more, or split by time."
+        )
+    return splits.rows
+
+
+def _with_probe(
+    links: DataFrame, rows: DataFrame, probe: DataFrame, min_rating: float | None, cache: ExitStack
+) -> tuple[DataFrame, Census, int]:
+    """The links with the probe's; the census of both; how many probe links were training links."""
+    require_same_ids(probe, links, "the probe set", "user", "item")
+    probed = with_roles(probe, min_rating)
+    asked = complete(probed).where(is_a(Role.HELD)).drop("role").distinct()
+    asked = asked.join(links.withColumn("trained", F.lit(True)), ["user", "item"], "left")
+    asked = keep(asked, cache)
+    marked = links.withColumn("role", role(Role.HELD)).unionByName(
+        asked.where(F.isnull("trained")).select("user", "item", role(Role.ASKED).alias("role"))
+    )
+    whole = take_census(complete(rows).union(probed), cache)
+    return copies(marked, 1), whole, asked.where("trained").count()
+
+
+def require_both_sides(engine: Engine) -> None:
+    for size in engine.sizes.values():
+        if not size.askers:
+            raise DataError(
+                "The probe set is empty: it has no link that is not also a training link. "
+                "Raise the probe share, or check the probe file and the minimum rating."
+            )
+        if not size.links:
+            raise DataError("No training links are left. Lower the probe share.")
+
+
+def _comparison(
+    ranking: Ranking, summary: pd.DataFrame, methods: Sequence[Method], tops: list[int], items: int
+) -> pd.DataFrame:
+    placements = ranking.placements().limit(0) if len(methods) == 1 else ranking.placements()
+    differences = compare(placements, len(methods), tops, items)
+    names = summary[["setting", *results.SETTING]].drop_duplicates("setting")
+    return names.assign(baseline=str(methods[0])).merge(differences, on="setting")
+
+
+def _probe_counts(ranking: Ranking, methods: int) -> dict[str, int]:
+    def users(condition: str) -> str:
+        return f"bigint(round(sum(int({condition}) / asked)))"
+
+    once = ranking.placements().where(F.col("trial") % methods == 0)
+    return (
+        once.selectExpr(
+            "count(*) as probe_links",
+            f"{users('true')} as probe_users",
+            f"{users('held = 0')} as new_users",
+            "count_if(held = 0) as probe_links_of_new_users",
+            "count_if(degree = 0) as probe_links_to_new_items",
+        )
+        .collect()[0]
+        .asDict()
+    )

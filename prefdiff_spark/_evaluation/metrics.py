@@ -1,0 +1,127 @@
+"""The metrics, from a ranking's views. One row for each trial and L reaches the driver."""
+
+import math
+from collections.abc import Collection, Sequence
+from itertools import accumulate
+
+import pandas as pd
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+from prefdiff_spark._engines.contract import Engine, Ranking, Trial
+from prefdiff_spark._errors import SettingsError
+from prefdiff_spark._frames import to_pandas
+from prefdiff_spark._stages import stage
+
+OF_HITS = ("precision", "recall", "ndcg", "map", "mrr", "hit_rate")
+OF_EXPOSURE = ("hamming", "popularity", "distinct_items", "coverage", "gini")
+METRICS = (
+    "ranking_score",
+    "precision",
+    "precision_all_users",
+    "hamming",
+    "intra_similarity",
+    "popularity",
+    "distinct_items",
+    *OF_HITS[1:],
+    "coverage",
+    "gini",
+)
+LOWER_IS_BETTER = ("ranking_score", "intra_similarity", "popularity", "gini")
+
+
+def require_metric(name: str) -> None:
+    if name not in METRICS:
+        raise SettingsError(f"There is no metric {name!r}. Choose from {', '.join(METRICS)}.")
+
+
+def best(table: pd.DataFrame, objective: str) -> int:
+    """The label of the best row; of equals, the first. Rounding hides the order of Spark's sums."""
+    values = table[objective].astype(float) * (-1 if objective in LOWER_IS_BETTER else 1)
+    return values.round(10).fillna(-math.inf).idxmax()
+
+
+def measure(
+    engine: Engine,
+    ranking: Ranking,
+    trials: Sequence[Trial],
+    tops: Sequence[int],
+    wanted: Collection[str] = METRICS,
+) -> pd.DataFrame:
+    """trial, top and the wanted metrics."""
+    sizes = pd.DataFrame([engine.sizes[trial.split] for trial in trials]).rename_axis("trial")
+    table = pd.DataFrame(
+        index=pd.MultiIndex.from_product([sizes.index, tops], names=["trial", "top"])
+    )
+    table = table.join(sizes[["askers", "known"]])
+
+    def add(columns: DataFrame) -> pd.DataFrame:
+        keys = [key for key in ("trial", "top") if key in columns.columns]
+        return table.join(to_pandas(columns).set_index(keys).astype(float))
+
+    with stage("Measuring"):
+        if "ranking_score" in wanted:
+            mean = F.avg("ranking_score").alias("ranking_score")
+            table = add(ranking.placements().groupBy("trial").agg(mean))
+        if {*OF_HITS, "precision_all_users"} & {*wanted}:
+            hits = gains(ranking.placements(), tops, engine.census.items)
+            table = add(hits.groupBy("trial", "top").agg(*(F.sum(m).alias(m) for m in OF_HITS)))
+            table["precision_all_users"] = table["precision"].fillna(0) / table["known"]
+            table[[*OF_HITS]] = table[[*OF_HITS]].fillna(0).div(table["askers"], axis="index")
+        if {*OF_EXPOSURE, "intra_similarity"} & {*wanted}:
+            table = add(diversity(ranking.exposure(tops), engine.census.items))
+        if "intra_similarity" in wanted:
+            table = add(ranking.similarity(tops))
+            mean = table["similarity"].fillna(0) / table["users"]
+            table["intra_similarity"] = mean.where(table.index.get_level_values("top") > 1)
+    return table[[name for name in METRICS if name in wanted]].reset_index()
+
+
+def gains(placements: DataFrame, tops: Sequence[int], catalogue: int) -> DataFrame:
+    """What each hit adds to its user's metrics: trial, user, top, and a column for each."""
+    top, rank, hit, asked = map(F.col, ("top", "rank", "hit", "asked"))
+    possible = F.least(top, asked)
+    first = (hit == 1).cast("double")
+    terms = {
+        "precision": 1 / top,
+        "recall": 1 / asked,
+        "ndcg": 1 / F.log2(rank + 1) / _ideal_gain(possible, min(max(tops), catalogue)),
+        "map": hit / rank / possible,
+        "mrr": first / rank,
+        "hit_rate": first,
+    }
+    return (
+        placements.where(rank.isNotNull())
+        .withColumn("top", F.explode(F.array(*map(F.lit, tops))))
+        .where(rank <= top)
+        .select("trial", "user", "top", *(term.alias(name) for name, term in terms.items()))
+    )
+
+
+def diversity(exposure: DataFrame, catalogue: int) -> DataFrame:
+    """trial, top, users, and the metrics that follow from how often each item is listed."""
+    times, items = F.col("times").cast("double"), F.col("items")
+    order = Window.partitionBy("trial", "top").orderBy(F.desc("times"))
+    more_listed = F.sum("items").over(order) - items
+    users, listed = F.sum("users").cast("double"), F.sum(items * times)
+    shared = F.sum(items * times * (times - 1))
+    inequality = F.sum(times * items * (catalogue - 2 * F.col("more_listed") - items))
+    return (
+        exposure.withColumn("more_listed", more_listed)
+        .groupBy("trial", "top")
+        .agg(
+            users.alias("users"),
+            (1 - F.try_divide(shared, users * (users - 1) * F.col("top"))).alias("hamming"),
+            F.try_divide(F.sum("popularity"), users).alias("popularity"),
+            F.sum("items").alias("distinct_items"),
+            (F.sum("items") / catalogue).alias("coverage"),
+            F.try_divide(inequality, catalogue * listed).alias("gini"),
+        )
+    )
+
+
+def _ideal_gain(hits: Column, most: int) -> Column:
+    sums = accumulate(1 / math.log2(rank + 1) for rank in range(1, most + 1))
+    return F.element_at(
+        F.split(F.lit(" ".join(map(str, sums))), " ").cast("array<double>"), hits.cast("int")
+    )

@@ -1,0 +1,44 @@
+"""Tables of results: small enough for the driver, and typed alike in every job."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+from pyspark.sql import DataFrame, SparkSession
+
+from prefdiff_spark._evaluation.metrics import METRICS
+from prefdiff_spark._frames import to_spark
+from prefdiff_spark._methods import PARAMETERS
+from prefdiff_spark._setting import Method, columns
+
+SETTING = ("method", *PARAMETERS)
+
+_TEXT = ("method", "baseline", "metric", "title")
+_WHOLE = ("run", "top", "users", "bin", "rank", "study", "reader")
+
+
+def label(table: pd.DataFrame, settings: Sequence[Sequence[Method]]) -> pd.DataFrame:
+    """Replace `trial` by the setting's number and columns and the run, given settings by run."""
+    trials = pd.DataFrame(
+        {"setting": number, **columns(method), "run": run + 1}
+        for run, methods in enumerate(settings)
+        for number, method in enumerate(methods)
+    ).astype(dict.fromkeys(PARAMETERS, float))
+    return trials.merge(table, left_index=True, right_on="trial").drop(columns="trial")
+
+
+def summarise(
+    table: pd.DataFrame, by: Sequence[str] = ("top",), values: Sequence[str] = METRICS
+) -> pd.DataFrame:
+    """Means and standard deviations over runs. A value tuned in each run is averaged too."""
+    groups = table.groupby(["setting", "method", *by])
+    present = [name for name in values if name in table]
+    parts = [groups[[*PARAMETERS]].mean().round(12), groups[present].mean()]
+    summary = pd.concat([*parts, groups[present].std().add_suffix("_std")], axis="columns")
+    first = ["setting", *SETTING, *by]
+    return summary.reset_index()[first + [name for name in summary if name not in first]]
+
+
+def to_table(spark: SparkSession, table: pd.DataFrame) -> DataFrame:
+    table = table.drop(columns="setting", errors="ignore")
+    types = {n: "string" if n in _TEXT else "int" if n in _WHOLE else "double" for n in table}
+    return to_spark(spark, table, ", ".join(f"`{name}` {kind}" for name, kind in types.items()))
