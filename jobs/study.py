@@ -1,0 +1,11 @@
+"""`spark-submit jobs/study.py ...` is `prefdiff study ...`."""
+
+import sys
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).resolve().parents[1]))  # a checkout needs no installing
+
+from prefdiff_spark._cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main(["study", *sys.argv[1:]]))

@@ -1,0 +1,1 @@
+"""The jobs: settings, a session, reading, the library, and publishing."""

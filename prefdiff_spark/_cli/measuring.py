@@ -1,0 +1,115 @@
+"""The jobs that write metrics and a report: evaluate and study."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+from pyspark.sql import DataFrame
+from pyspark.sql import types as T
+
+import prefdiff_spark
+from prefdiff_spark import Graph, Method
+from prefdiff_spark._cli import summaries
+from prefdiff_spark._cli.run import Run
+from prefdiff_spark._cli.settings import EvaluateSettings, Settings, StudySettings
+from prefdiff_spark._engines import Execution
+from prefdiff_spark._evaluation.results import to_table
+from prefdiff_spark._frames import to_pandas
+from prefdiff_spark._methods import PARAMETERS
+from prefdiff_spark._report import Facts, render
+from prefdiff_spark._setting import untuned
+from prefdiff_spark._stages import stage
+from prefdiff_spark._study import study as studies
+from prefdiff_spark._study.design import TRAINING_SHARES
+
+
+def evaluate(run: Run, settings: EvaluateSettings) -> str:
+    links, *probe = run.read(settings.probe, time=settings.split != "random")
+    methods = settings.methods
+    if settings.dry_run:
+        return _dry_run(run, settings, links, methods, settings.runs)
+    shared = "top split probe_share runs min_rating objective seed neighbours engine task_memory"
+    result = prefdiff_spark.evaluate(
+        links,
+        methods,
+        probe=next(iter(probe), None),
+        **settings.model_dump(include={*shared.split()}),
+    )
+    tables = {"metrics": result.metrics, "summary": result.summary, "comparison": result.comparison}
+    run.write(tables)
+    shown = {name: to_pandas(tables[name]) for name in ("summary", "comparison")}
+    split = "probe file" if probe else settings.split
+    facts = Facts(
+        "evaluate", settings.objective, settings.top[0], settings.runs, split, result.counts
+    )
+    _report(run, shown, facts)
+
+    tuning = [
+        {"run": number + 1, **summaries.tuning_record(asked, tuned, settings.objective)}
+        for number, tunings in enumerate(result.tunings)
+        for asked, tuned in zip(methods, tunings, strict=True)
+        if untuned(asked)
+    ]
+    # A tuned value stands in the settings if it is the only one; `tuning` has them all.
+    values = {
+        p: {t.method.parameters.get(p) for ts in result.tunings for t in ts} - {None}
+        for p in PARAMETERS
+    }
+    resolved = {p: min(found, default=None) for p, found in values.items() if len(found) < 2}
+    of_probe = {k: v for k, v in result.counts.items() if "probe" in k or k == "new_users"}
+    lines = [
+        summaries.input_counts(result.counts),
+        f"Over {settings.runs} run(s): {summaries.counts(of_probe)}",
+        summaries.table(shown["summary"]),
+    ]
+    comparison = shown["comparison"].query("metric == 'ndcg' and top == @facts.top")
+    if len(comparison):
+        lines += [
+            f"Difference in ndcg at L = {facts.top} from {methods[0]}, with its 95% interval:"
+        ]
+        lines += [summaries.table(comparison, ["difference", "low", "high"])]
+    return "\n".join([*lines, run.publish(result.engine, result.counts, resolved, tuning=tuning)])
+
+
+def study(run: Run, settings: StudySettings) -> str:
+    (links,) = run.read()
+    design, titles = settings.design, run.side_table("titles", "item", title=T.StringType())
+    if settings.dry_run:
+        sparse = design.settings(design.sparsity_names) * 2 * len(TRAINING_SHARES)
+        return _dry_run(run, settings, links, design.settings(design.names) + sparse, design.runs)
+    result = studies.study(
+        links,
+        design,
+        Execution(settings.engine, settings.task_memory),
+        min_rating=settings.min_rating,
+        titles=titles,
+        readers=settings.samples,
+    )
+    run.write({name: to_table(run.spark, table) for name, table in result.tables.items()})
+    top = design.tops[0]
+    facts = Facts(
+        "study", design.objective, top, design.runs, "random", result.counts, result.notes
+    )
+    _report(run, result.tables | result.samples, facts)
+    lines = [summaries.input_counts(result.counts), *result.notes]
+    if "methods" in result.tables:
+        lines += [f"Each method at its best {design.objective}, chosen on the probe set:"]
+        lines += [summaries.table(result.tables["methods"].query("top == @top"))]
+    lines += [f"Tables: {', '.join(result.tables)}; and report.html"]
+    return "\n".join([*lines, run.publish(result.engine, result.counts, {}, notes=result.notes)])
+
+
+def _dry_run(
+    run: Run, settings: Settings, links: DataFrame, methods: Sequence[Method], runs: int
+) -> str:
+    with Graph(
+        links,
+        min_rating=settings.min_rating,
+        engine=settings.engine,
+        task_memory=settings.task_memory,
+    ) as graph:
+        return summaries.dry_run(graph, run.detected, methods, runs)
+
+
+def _report(run: Run, tables: Mapping[str, pd.DataFrame], facts: Facts) -> None:
+    with stage("Drawing the report"):
+        run.output.write_text("report.html", render(tables, facts))

@@ -1,0 +1,205 @@
+"""Every setting, declared once. The flag, TOML key, help and manifest entry all come from here."""
+
+from datetime import datetime
+from typing import Annotated, Any, ClassVar, TypeVar, get_args
+
+from pydantic import BeforeValidator, ConfigDict, Field
+
+from prefdiff_spark._cli import values
+from prefdiff_spark._engines import TASK_MEMORY, EngineName
+from prefdiff_spark._errors import SettingsError
+from prefdiff_spark._evaluation.evaluate import check
+from prefdiff_spark._evaluation.metrics import require_metric
+from prefdiff_spark._evaluation.splits import SplitName
+from prefdiff_spark._methods import METHODS, PARAMETERS
+from prefdiff_spark._reading import ReadOptions
+from prefdiff_spark._setting import (
+    Method,
+    check_lists,
+    grid,
+    parameters_of,
+    require_transfer_matrix,
+)
+from prefdiff_spark._study.design import PAPERS_METHODS, Design, Experiment
+
+T = TypeVar("T")
+Several = Annotated[list[T], BeforeValidator(values.listed), Field(min_length=1)]
+Parameter = Annotated[list[float | None], BeforeValidator(values.ranges), Field(min_length=1)]
+Tops = Annotated[list[int], BeforeValidator(values.ranges), Field(min_length=1)]
+Time = Annotated[datetime | None, BeforeValidator(values.time)]
+Path = Annotated[str, Field(min_length=1)]
+
+
+def setting(default: Any, help: str, **rules: Any) -> Any:
+    return Field(default, description=help, **rules)
+
+
+def parameter(letter: str, name: str) -> Any:
+    owners = ", ".join(method for method in METHODS if name in parameters_of(method))
+    return setting([None], f"{letter} of {owners}: a number, or auto (the default).", alias=name)
+
+
+class Settings(ReadOptions):
+    model_config = ConfigDict(allow_inf_nan=False)
+    job: ClassVar[str]
+
+    input: Path = setting(..., "The links: a file, folder, glob, Hadoop URI or table:NAME.")
+    output: Path = setting(..., "The folder for the result.")
+    overwrite: bool = setting(False, "Replace an earlier result.")
+    dry_run: bool = setting(False, "Check settings, input and output, and write nothing.")
+    min_rating: float | None = setting(None, "Only rows rated this or more are links.")
+    since: Time = setting(None, "Only rows from this time on.")
+    until: Time = setting(None, "Only rows before this time.")
+    epsilon: Parameter = parameter("ε", "epsilon")
+    theta: Parameter = parameter("θ", "theta")
+    eta: Parameter = parameter("η", "eta")
+    lambda_: Parameter = parameter("λ", "lambda")
+    alpha: Parameter = parameter("α", "alpha")
+    beta: Parameter = parameter("β", "beta")
+    objective: str = setting("ndcg", "The metric that auto optimises, at the first --top.")
+    neighbours: int | None = setting(None, "Keep only this many weights from each item: not exact.")
+    seed: int = setting(0, "Decides the splits and samples.", ge=-(2**62), le=2**62)
+    engine: EngineName = setting("auto", "How scores are computed.")
+    task_memory: Annotated[int, BeforeValidator(values.size)] = setting(
+        TASK_MEMORY, "The budget of one task of the tiled engine, such as 512m.", ge=2**16
+    )
+    master: str | None = setting(
+        None, "Spark's master; by default spark-submit's, or this machine."
+    )
+    conf: Annotated[dict[str, str], BeforeValidator(values.pairs)] = setting(
+        {}, "A Spark setting, as KEY=VALUE. May be repeated."
+    )
+    verbose: bool = setting(False, "Show Spark's own log, and a trace on failure.")
+
+    def check(self) -> None:
+        """Refuse what makes no sense, before Spark starts."""
+        require_metric(self.objective)
+        if self.since and self.until and self.since >= self.until:
+            raise SettingsError("--since is not before --until, so no row could be read.")
+
+    @property
+    def grids(self) -> dict[str, list[float | None]]:
+        """The parameters that were given values."""
+        given = self.model_dump(by_alias=True)
+        return {name: given[name] for name in PARAMETERS if given[name] != [None]}
+
+
+class ListSettings(Settings):
+    method: str = setting("pd", f"One of {', '.join(METHODS)}.")
+    top: int = setting(50, "The length of each list.")
+    max_drop: float | None = setting(
+        None,
+        "Keep the earlier result if the links have fallen by more than this share.",
+        ge=0,
+        le=1,
+    )
+
+    @property
+    def chosen(self) -> Method:
+        method, *others = grid([self.method], self.grids)
+        if others:
+            raise SettingsError(f"{self.job} takes one value for a parameter; evaluate takes many.")
+        return method
+
+
+class RecommendSettings(ListSettings):
+    """Write every user's top list."""
+
+    job = "recommend"
+    users: Path | None = setting(None, "A table of the users to list for, perhaps with an epsilon.")
+    histories: Path | None = setting(None, "A table (user, item) of other users to list for.")
+    allow_items: Path | None = setting(None, "A table of the only items that may be listed.")
+    block_items: Path | None = setting(None, "A table of items that may not be listed.")
+    candidates: Path | None = setting(None, "A table of the only (user, item) pairs to rank.")
+    keep_seen: bool = setting(False, "List items that the user already holds, too.")
+    explain: int = setting(0, "Add the held items that gave most to each score: so many.", ge=0)
+
+    def check(self) -> None:
+        super().check()
+        check_lists(self.chosen, self.top, self.neighbours, self.explain)
+
+
+class SimilarSettings(ListSettings):
+    """Write each item's most similar items."""
+
+    job = "similar"
+
+    def check(self) -> None:
+        super().check()
+        require_transfer_matrix(self.chosen, "similar items", one_pass=True)
+        check_lists(self.chosen, self.top, self.neighbours)
+
+
+class SplitSettings(Settings):
+    probe_share: float = setting(0.1, "The share of links that is held out.")
+
+
+class EvaluateSettings(SplitSettings):
+    """Measure methods on held-out links. Parameters take lists and ranges: -1:0:0.05."""
+
+    job = "evaluate"
+    method: Several[str] = setting(["pd"], "Methods; each is compared with the first.")
+    top: Tops = setting([50], "List lengths, such as 10,50.")
+    runs: int = setting(1, "How many random splits.")
+    split: SplitName = setting("random", "Hold out at random, the latest, or each user's latest.")
+    probe: Path | None = setting(None, "A table of held-out links, in place of a split.")
+
+    @property
+    def methods(self) -> list[Method]:
+        return grid(self.method, self.grids)
+
+    def check(self) -> None:
+        super().check()
+        check(
+            self.methods, self.top, self.split, self.probe_share, self.runs,
+            self.objective, self.neighbours, self.probe is not None,
+        )  # fmt: skip
+
+
+class StudySettings(SplitSettings):
+    """Run the paper's experiments. A parameter's list or range takes the place of its grid."""
+
+    job = "study"
+    experiments: Several[Experiment] = setting(
+        list(get_args(Experiment)), "The experiments to run."
+    )
+    method: Several[str] = setting(list(PAPERS_METHODS), "The methods of the table.")
+    top: Tops = setting(
+        [50, 10, 20, 30, 40, 60, 70, 80, 90, 100], "List lengths; the table's first."
+    )
+    runs: int = setting(5, "How many random splits.")
+    objective: str = setting("ranking_score", "The metric that picks each method's best setting.")
+    titles: Path | None = setting(None, "A table (item, title) that names items in the report.")
+    samples: int = setting(4, "How many users' lists the report shows; 0 for none.", ge=0, le=50)
+
+    @property
+    def design(self) -> Design:
+        grids = {name: [v for v in given if v is not None] for name, given in self.grids.items()}
+        return Design(
+            self.experiments, self.method, grids, list(dict.fromkeys(self.top)), self.runs,
+            self.probe_share, self.objective, self.seed, self.neighbours,
+        )  # fmt: skip
+
+    def check(self) -> None:
+        super().check()
+        design = self.design
+        names = [*design.names, *design.sparsity_names]
+        if "method" in self.model_fields_set and "methods" not in self.experiments:
+            raise SettingsError("--method is for the methods experiment. Add it to --experiments.")
+        if self.titles and not (self.samples and "pd" in design.names):
+            raise SettingsError(
+                "--titles names the items of pd's sample lists, and there are none."
+            )
+        if design.grids != self.grids:
+            raise SettingsError("In a study, auto is a parameter's whole grid. Give it alone.")
+        grid(names, self.grids)
+        check(
+            design.settings(names), self.top, "random", self.probe_share, self.runs,
+            self.objective, self.neighbours, has_probe=False,
+        )  # fmt: skip
+
+
+JOBS: dict[str, type[Settings]] = {
+    model.job: model
+    for model in (RecommendSettings, EvaluateSettings, StudySettings, SimilarSettings)
+}

@@ -1,0 +1,62 @@
+"""What the jobs print when they end, and record of their tuning."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from prefdiff_spark import Graph, Method, Tuning
+from prefdiff_spark._methods import PARAMETERS
+from prefdiff_spark._setting import untuned
+
+_HEADLINE = ["ranking_score", "precision", "precision_all_users", "recall", "ndcg"]
+_HEADLINE += ["intra_similarity", "hamming", "popularity", "distinct_items"]
+
+
+def counts(values: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in values.items())
+
+
+def input_counts(values: Mapping[str, int]) -> str:
+    main = counts({name: values[name] for name in ("links", "users", "items")})
+    return f"{main}, from {values['rows']:,} rows ({values['skipped_rows']:,} skipped)"
+
+
+def table(rows: pd.DataFrame, columns: Sequence[str] = ("top", *_HEADLINE)) -> str:
+    settings = [
+        str(Method(row["method"], **{p: row[p] for p in PARAMETERS if pd.notna(row.get(p))}))
+        for row in rows.to_dict("records")
+    ]
+    shown = rows[list(columns)].set_axis(settings)
+    return shown.to_string(
+        float_format=lambda v: f"{v:.4f}" if abs(v) < 10 else f"{v:.1f}", na_rep="-"
+    )
+
+
+def dry_run(graph: Graph, detected: str, methods: Sequence[Method], runs: int = 1) -> str:
+    seconds = runs * sum(map(graph.estimate, methods))
+    tuning = "; tuning adds about ten trials for a parameter" * any(map(untuned, methods))
+    return "\n".join(
+        [
+            f"Detected: {detected}",
+            input_counts(graph.counts),
+            f"Engine: {graph.engine}",
+            f"Expected work: {runs * len(methods):,} trial(s), "
+            f"about {seconds:,.1f} core-seconds of scoring{tuning}",
+            "Dry run: the output can be written, and nothing was.",
+        ]
+    )
+
+
+def tuning_record(asked: Method, tuning: Tuning, objective: str) -> dict[str, Any]:
+    return {
+        "method": asked.name,
+        "tuned": untuned(asked),
+        "chosen": tuning.method.parameters,
+        "fallback": not tuning.curve,
+        "objective": objective,
+        "curve": [
+            {**method.parameters, "value": None if pd.isna(value) else value}
+            for method, value in tuning.curve.items()
+        ],
+    }

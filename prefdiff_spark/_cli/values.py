@@ -1,0 +1,78 @@
+"""How a setting may be written, on the command line or in TOML."""
+
+import re
+from datetime import date
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+from prefdiff_spark._reading import parse_time
+from prefdiff_spark._setting import MAX_SETTINGS
+
+
+def _auto(value: Any) -> Any:
+    return None if value == "auto" else value
+
+
+def listed(value: Any) -> list[Any]:
+    """From `a,b`, an array or a single value."""
+    if isinstance(value, str):
+        value = [part.strip() for part in value.split(",")]
+    return value if isinstance(value, list) else [value]
+
+
+def ranges(value: Any) -> list[Any]:
+    """A list, in which `first:last:step` stands for its values, both ends included."""
+    parts = listed(value)
+    return [
+        n for p in parts for n in (_steps(p) if isinstance(p, str) and ":" in p else [_auto(p)])
+    ]
+
+
+def _steps(text: str) -> list[float]:
+    try:
+        first, last, step = map(Decimal, text.split(":"))
+        if not step:
+            raise ZeroDivisionError
+        count = (last - first) / step
+        if count < 0 or not count.is_finite() or not step.is_finite():
+            raise ZeroDivisionError
+    except ZeroDivisionError:
+        raise ValueError(f"a step of {step} never leads from {first} to {last}") from None
+    except (InvalidOperation, ValueError):
+        raise ValueError("write a range as first:last:step, such as -1:0:0.05") from None
+    if count >= MAX_SETTINGS:
+        raise ValueError(f"the limit is {MAX_SETTINGS:,} settings; use a larger step")
+    return [float(first + at * step) for at in range(int(count) + 1)]
+
+
+def size(value: Any) -> Any:
+    """Bytes, from a number or a size as Spark writes them: 512m, 2g."""
+    if not isinstance(value, str):
+        return value
+    if not (match := re.fullmatch(r"(\d+(?:\.\d+)?) ?([kmgt]?)(?:i?b)?", value.lower())):
+        raise ValueError("write a size such as 512m or 2g")
+    return int(float(match[1]) * 1024 ** " kmgt".index(match[2] or " "))
+
+
+def time(value: Any) -> Any:
+    return (
+        None
+        if value is None
+        else parse_time(value.isoformat() if isinstance(value, date) else str(value))
+    )
+
+
+def pairs(value: Any) -> dict[str, str]:
+    """From KEY=VALUE texts, or a TOML table, in which dotted keys nest."""
+    if isinstance(value, dict):
+        flat = {}
+        for key, inner in value.items():
+            if isinstance(inner, dict):
+                flat |= {f"{key}.{rest}": text for rest, text in pairs(inner).items()}
+            else:
+                flat[key] = str(inner).lower() if isinstance(inner, bool) else str(inner)
+        return flat
+    texts = value if isinstance(value, list) else [value]
+    if not all(isinstance(text, str) and text.find("=") > 0 for text in texts):
+        raise ValueError("write each Spark setting as KEY=VALUE")
+    return dict(text.split("=", 1) for text in texts)
