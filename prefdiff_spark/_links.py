@@ -92,18 +92,24 @@ def fitted(table: DataFrame, links: DataFrame, what: str, *columns: str) -> Data
     )
 
 
+def passes(table: DataFrame, min_rating: float) -> Column:
+    """Whether a row is rated high enough; null if it has no rating."""
+    require(table, "the links", "rating")
+    # A float column holds 3.3 as less than the double 3.3, and Spark puts NaN above all.
+    single = isinstance(table.schema["rating"].dataType, T.FloatType)
+    least = F.lit(min_rating).cast("float" if single else "double")
+    return F.when(~F.isnan("rating"), F.col("rating") >= least)
+
+
 def with_roles(table: DataFrame, min_rating: float | None, *, time: bool = False) -> DataFrame:
     """user, item, role (and time). The role is null where there is a threshold but no rating."""
-    require(table, "the links", "user", "item", *["rating"] * (min_rating is not None))
+    require(table, "the links", "user", "item")
     if time and dict(table.dtypes).get("time") not in ("timestamp", "timestamp_ntz", "date"):
         raise DataError("This split needs a timestamp column 'time'. Add one, or split at random.")
     held = role(Role.HELD)
     if min_rating is not None:
-        # A float column holds 3.3 as less than the double 3.3, and Spark puts NaN above all.
-        single = isinstance(table.schema["rating"].dataType, T.FloatType)
-        passes = F.col("rating") >= F.lit(min_rating).cast("float" if single else "double")
-        rated = F.isnotnull("rating") & ~F.isnan("rating")
-        held = F.when(rated, F.when(passes, held).otherwise(role(Role.KNOWN)))
+        liked = passes(table, min_rating)
+        held = F.when(liked, held).when(~liked, role(Role.KNOWN))
     return table.select("user", "item", held.alias("role"), *["time"] * time)
 
 

@@ -8,6 +8,7 @@ from pyspark.sql import SparkSession
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
+QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m -XX:+UseSerialGC"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -18,7 +19,7 @@ def spark(tmp_path_factory):
     """One session for the whole suite. PREFDIFF_TEST_REMOTE runs it under Spark Connect."""
     os.environ["PYSPARK_PYTHON"] = sys.executable
     os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
-    os.environ["PYTHONPATH"] = str(ROOT)
+    os.environ["PYTHONPATH"] = f"{ROOT}{os.pathsep}{ROOT / 'prefdiff_spark/_cli/worker'}"
     builder = SparkSession.builder.config("spark.sql.shuffle.partitions", 2)
     if ansi := os.environ.get("PREFDIFF_TEST_ANSI"):
         builder = builder.config("spark.sql.ansi.enabled", ansi)
@@ -29,8 +30,12 @@ def spark(tmp_path_factory):
             builder.master("local[2]")
             .config("spark.driver.host", "127.0.0.1")
             .config("spark.driver.memory", "3g")
-            .config("spark.driver.extraJavaOptions", "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC")
+            .config("spark.driver.extraJavaOptions", QUICK_JVM)
             .config("spark.ui.enabled", "false")
+            .config("spark.sql.ui.explainMode", "simple")
+            .config("spark.sql.maxPlanStringLength", 1024)
+            .config("spark.python.daemon.module", "prefdiff_daemon")
+            .config("spark.python.sql.dataFrameDebugging.enabled", "false")
             .config("spark.ui.showConsoleProgress", "false")
             .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
         )
@@ -45,3 +50,8 @@ def shared():
     if not (SHARED / "data").is_dir():
         pytest.skip("the real data sets are not in ../shared")
     return SHARED
+
+
+@pytest.fixture(scope="module", params=["join", "tiled"])
+def engine(request):
+    return request.param

@@ -1,8 +1,12 @@
 """The equations and metrics on dense matrices, as plainly as they can be written."""
 
+from collections import defaultdict
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
+
+from prefdiff_spark._frames import to_spark
 
 
 def power(degrees, exponent):
@@ -153,3 +157,16 @@ def generated_links(seed, users=40, items=30, links=260):
         return random.permutation(count)[random.choice(count, links, p=weight / weight.sum())]
 
     return sorted({(int(u), int(i)) for u, i in zip(draw(users), draw(items), strict=True)})
+
+
+def frame(spark, rows, schema="user long, item long"):
+    """A table that, unlike `createDataFrame`'s, starts no Python worker at each use."""
+    names = [field.split()[0] for field in schema.split(",")]
+    return to_spark(spark, pd.DataFrame(list(rows), columns=names, dtype=object), schema)
+
+
+def by_user(lists, key="user"):
+    found = defaultdict(list)
+    for row in lists.collect():
+        found[row[key]].append(row.asDict(recursive=True))
+    return found

@@ -34,8 +34,8 @@ def recommend(run: Run, settings: RecommendSettings) -> str:
         **controls,
     )
     metrics = result.metrics()
-    run.write({"recommendations": result.lists, "metrics": metrics})
-    listed = run.output.read_table("recommendations").count()
+    listed = run.write_counted("recommendations", result.lists)
+    run.write({"metrics": metrics})
     unknown = {f"unknown_{what}": count for what, count in result.unknown.items()}
     found = metrics.collect()[0].asDict()
     lines = [
@@ -56,8 +56,7 @@ def similar(run: Run, settings: SimilarSettings) -> str:
         return summaries.dry_run(graph, run.detected, [settings.chosen])
     method, tuning = _tuned(graph, settings)
     top = min(settings.top, settings.neighbours or settings.top)
-    run.write({"similar": graph.similar(method, top=top)})
-    listed = run.output.read_table("similar").count()
+    listed = run.write_counted("similar", graph.similar(method, top=top))
     lines = [summaries.input_counts(graph.counts), f"{listed:,} similar items by {method}"]
     counts = graph.counts | {"similar": listed}
     return "\n".join([*lines, run.publish(graph.engine, counts, _resolved(method), tuning=tuning)])

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from datetime import datetime, timezone
 from typing import Any
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame, Observation, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -101,6 +101,11 @@ class Run:
         with stage("Writing"):
             for name, table in tables.items():
                 self.output.write_table(name, table)
+
+    def write_counted(self, name: str, table: DataFrame) -> int:
+        written = Observation()
+        self.write({name: table.observe(written, F.count("*").alias("rows"))})
+        return written.get["rows"]
 
     def publish(
         self, engine: str, counts: Mapping[str, int], resolved: Mapping[str, Any], **more: Any

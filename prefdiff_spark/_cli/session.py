@@ -2,18 +2,16 @@
 
 import logging
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO
 
-import psutil
 from pyspark import SparkConf, SparkContext
 from pyspark.sql import SparkSession
 
 from prefdiff_spark._cli.java import MachineError, provide_java
+from prefdiff_spark._cli.machine import local_conf, same_python
 from prefdiff_spark._cli.settings import Settings
 from prefdiff_spark._errors import SettingsError
 
@@ -48,16 +46,17 @@ def start(settings: Settings, cleanup: ExitStack) -> SparkSession:
 
 
 def _submitted(settings: Settings) -> dict[str, str]:
-    """Only a name and a quiet console, and only where the user has set none."""
+    """A quiet console and local workers' path, and only where the user has set none."""
     if late := [key for key in _SET_AT_LAUNCH if key in settings.conf]:
         raise SettingsError(f"The driver is already running. Give {late[0]} to spark-submit.")
     SparkContext._ensure_initialized()
     given = SparkConf()
+    ours = {"spark.ui.showConsoleProgress": "false"}
+    if not settings.verbose:
+        ours["spark.log.level"] = "FATAL"
     if given.get("spark.master", "").startswith("local"):
-        _share_python()
-    quiet = {} if settings.verbose else {"spark.log.level": "FATAL"}
-    quiet["spark.ui.showConsoleProgress"] = "false"
-    return {key: value for key, value in quiet.items() if not given.contains(key)}
+        ours |= same_python()
+    return {key: value for key, value in ours.items() if not given.contains(key)}
 
 
 def _own(settings: Settings, cleanup: ExitStack) -> dict[str, str]:
@@ -66,26 +65,13 @@ def _own(settings: Settings, cleanup: ExitStack) -> dict[str, str]:
         "spark.app.name": f"prefdiff {settings.job}",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.maxPlanStringLength": "4096",
+        # Spark 4 would otherwise weigh the Arrow batch after every row; ours are small anyway.
+        "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
         "spark.python.sql.dataFrameDebugging.enabled": "false",
     }
     if settings.master and not settings.master.startswith("local"):
         return conf
-    _share_python()
-    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
-    memory = _memory()
-    cores = max(min(_cores(), memory // 2 // settings.task_memory), 1)
-    heap = max(memory // 4 // 2**20, 1024)
-    young = min(256 * cores, heap // 3)
-    return conf | {
-        "spark.master": f"local[{cores}]",
-        "spark.driver.host": "127.0.0.1",
-        "spark.driver.bindAddress": "127.0.0.1",
-        "spark.driver.memory": f"{heap}m",
-        "spark.driver.defaultJavaOptions": f"-XX:+UseParallelGC -XX:MaxNewSize={young}m",
-        "spark.ui.enabled": "false",
-        "spark.sql.shuffle.partitions": str(2 * cores),
-        "spark.sql.autoBroadcastJoinThreshold": "64m",
-    }
+    return conf | local_conf(settings)
 
 
 def _with_catalog(builder: SparkSession.Builder, settings: Settings) -> SparkSession.Builder:
@@ -96,28 +82,6 @@ def _with_catalog(builder: SparkSession.Builder, settings: Settings) -> SparkSes
         if key in settings.conf or SparkConf().contains(key)
         else builder.enableHiveSupport()
     )
-
-
-def _share_python() -> None:
-    """Workers on this machine run this very Python, whatever is on the PATH."""
-    os.environ["PYSPARK_PYTHON"] = os.environ["PYSPARK_DRIVER_PYTHON"] = sys.executable
-
-
-def _cores() -> int:
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    with suppress(OSError, ValueError):  # a container's quota
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        return min(cores, -(-quota // period))
-    return cores
-
-
-def _memory() -> int:
-    memory = psutil.virtual_memory().total
-    with suppress(OSError, ValueError):
-        return min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return memory
 
 
 @contextmanager

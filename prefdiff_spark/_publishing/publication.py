@@ -1,7 +1,6 @@
 """A run's result, from the first check to the swap."""
 
 import logging
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import PurePosixPath as Place
@@ -76,14 +75,6 @@ class Publication:
             raise
         with self._explained("write beside"):
             self._claim.confirm()
-
-    def read_table(self, name: str) -> DataFrame:
-        """A table from staging. It can be used until the commit."""
-        uri = self._store.uri(self._staging / name)
-        with self._explained("read beside"):
-            self._claim.confirm()
-        # Spark takes a path to read as a glob.
-        return self._spark.read.parquet(re.sub(r"[\\*?\[\]{}]", r"\\\g<0>", uri))
 
     def write_text(self, name: str, text: str) -> None:
         with self._explained(f"write {name} beside", rivals=True):

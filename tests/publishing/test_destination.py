@@ -10,11 +10,10 @@ from prefdiff_spark._publishing import FORMAT_VERSION, Publication
 from tests.publishing.conftest import finish
 
 
-def test_a_table_is_read_back_published_and_replaced_under_an_awkward_name(site):
+def test_a_table_is_published_and_replaced_under_an_awkward_name(site):
     name = "new/día [1] {a,b} 50%25 #?*"
     with site.publication(name + "/") as publication:
         publication.write_table("lists", site.spark.range(0, 3, 1, 1))
-        assert [row.id for row in publication.read_table("lists").collect()] == [0, 1, 2]
         assert not (site.root / name).exists()
         publication.commit({"links": 3})
     manifest = json.loads((site.root / name / "_manifest.json").read_text())

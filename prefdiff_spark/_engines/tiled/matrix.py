@@ -21,7 +21,7 @@ from prefdiff_spark._engines.tiled.shards import Shard
 from prefdiff_spark._engines.tiled.spool import Spool
 from prefdiff_spark._weights import Diffusion, Weight
 
-CACHED_ENTRIES = 2**17  # rows of this many sums stay in the processor's cache
+CACHED_ENTRIES = 2**19  # rows of this many sums stay in the processor's cache
 
 Runs = Iterator[tuple[int, int, Rows]]  # first row, end, and their sums
 

@@ -1,6 +1,6 @@
 """A task's tiles. Every task walks the same sequence of tiles, and works on each nth one."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import count
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from prefdiff_spark._engines.tiled.matrix import Graph, Neighbours, Transfer
 from prefdiff_spark._engines.tiled.parcels import Inbox, Kind, Parcel
 from prefdiff_spark._engines.tiled.plan import Plan
 from prefdiff_spark._engines.tiled.shards import Shard
+from prefdiff_spark._engines.tiled.spool import Spool
 from prefdiff_spark._weights import ONE, Diffusion
 
 
@@ -204,18 +205,25 @@ def _by_paths(task: Task, trial: int) -> Iterator[Parcel]:
 
 
 def _by_panels(task: Task, trial: int) -> Iterator[Parcel]:
-    plan = task.plan
+    """Lists go on from one of the task's stripes to the next, so fewer and fewer items enter."""
+    plan, earlier = task.plan, dict[int, Callable[[], Ranked]]()
     for part, items, stripe in _stripes(task, trial):
+        spool, last = Spool(), part + plan.tasks >= plan.stripes[trial]
         for number, block in enumerate(task.blocks(trial)):
             tile = Tile(task, trial, block, items)
-            if plan.ranking_score and plan.stripes[trial] > 1:
+            if number in earlier:
+                tile.ranked = earlier.pop(number)()
+            elif plan.ranking_score and plan.stripes[trial] > 1:
                 for found, scores in task.inbox.parts(Kind.ASKED_SCORES, trial, number):
                     tile.ranked.scores[found] = scores
-            elif plan.ranking_score or plan.asked_only:
+            if plan.asked_only or (plan.ranking_score and plan.stripes[trial] == 1):
                 tile.score_asked(stripe)
             if not plan.asked_only:
                 tile.scan(stripe)
-            yield Parcel(Kind.RANKED, trial, number, part, tile.finish())
+            if last:
+                yield Parcel(Kind.RANKED, trial, number, part, tile.finish())
+            else:
+                earlier[number] = spool.put(tile.finish())
 
 
 def _stripes(task: Task, trial: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:

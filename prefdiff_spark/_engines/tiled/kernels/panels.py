@@ -9,6 +9,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
 from prefdiff_spark._engines.tiled.kernels.heaps import Heaps, key_of, lead_over, offer, score_of
@@ -123,13 +124,16 @@ def scan(
     users = len(held.starts) - 1
     starts, keys = heaps
     scores, lane_ties = np.empty(LANES, np.float32), np.empty(LANES, np.int64)
-    floors = np.full(users, np.nan, np.float32)
+    floors = np.empty(users, np.float32)  # what it takes to enter each list
+    for user in range(users):
+        floors[user] = score_of(keys[starts[user]])
     hidden = np.zeros(users, np.int64)  # a bit for each lane
     for number in range(len(panels)):
         panel = panels[number]
-        lane_ties[:] = 0
+        used = 0
         for lane, item in enumerate(stripe[number * LANES : (number + 1) * LANES]):
             lane_ties[lane] = ties[item]
+            used |= 1 << lane
             for at in span(hidden_from.starts, item):
                 hidden[hidden_from.entries[at]] |= 1 << lane
         for user in range(users):
@@ -141,16 +145,15 @@ def scan(
                     scores[lane] = 0 if mask >> lane & 1 else scores[lane]
                 for at in span(asked_starts, user):
                     leads[at] += lead_over(asked_scores[at], scores, LANES)
-            below = 0
+            entering = 0
             for lane in range(LANES):
-                below += scores[lane] < floor
-            if below == LANES:
-                continue
-            for lane in range(LANES):
-                if not scores[lane] < floor and lane_ties[lane] and not mask >> lane & 1:
-                    key = key_of(scores[lane], lane_ties[lane])
-                    offer(keys, starts[user], starts[user + 1], key)
-            floors[user] = score_of(keys[starts[user]])
+                entering |= np.int64(not scores[lane] < floor) << lane
+            entering &= used & ~mask
+            while entering:
+                lane = trailing_zeros(entering)
+                entering &= entering - 1
+                offer(keys, starts[user], starts[user + 1], key_of(scores[lane], lane_ties[lane]))
+                floors[user] = score_of(keys[starts[user]])
 
 
 @kernel

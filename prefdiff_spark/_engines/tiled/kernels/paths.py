@@ -14,6 +14,9 @@ from prefdiff_spark._engines.tiled.kernels.heaps import (
 )
 from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, inline, kernel, span
 
+_TINY = np.finfo(np.float32).smallest_subnormal
+_STRIDE = 32  # scores that one vector comparison can pass over
+
 
 class Chunk(NamedTuple):
     """Consecutive users of the graph, seen from both sides."""
@@ -160,14 +163,15 @@ def select(
         start, end = heaps.starts[row], heaps.starts[row + 1]
         if start < end:
             floor = _TINY
-            for slot in range(length):
-                if scores[slot] < floor:
+            for first in range(0, length, _STRIDE):
+                if first + _STRIDE <= length and _all_below(scores, first, floor):
                     continue
-                tie = ties[slot if dense else items[slot]]
-                if tie:
-                    offer(heaps.keys, start, end, key_of(scores[slot], tie))
-                    if heaps.keys[start] != EMPTY:
-                        floor = score_of(heaps.keys[start])
+                for slot in range(first, min(first + _STRIDE, length)):
+                    if scores[slot] >= floor and ties[slot if dense else items[slot]]:
+                        key = key_of(scores[slot], ties[slot if dense else items[slot]])
+                        offer(heaps.keys, start, end, key)
+                        if heaps.keys[start] != EMPTY:
+                            floor = score_of(heaps.keys[start])
             for item in popular:
                 if heaps.keys[start] != EMPTY:
                     break
@@ -183,4 +187,9 @@ def select(
                 by_item[items[slot]] = 0
 
 
-_TINY = np.finfo(np.float32).smallest_subnormal
+@inline
+def _all_below(scores: np.ndarray, first: int, floor: np.float32) -> bool:
+    reached = False
+    for slot in range(_STRIDE):
+        reached |= scores[np.uint64(first + slot)] >= floor
+    return not reached

@@ -1,0 +1,45 @@
+"""Time a whole process, and watch the memory of everything that it starts."""
+
+import json
+import subprocess
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+
+@dataclass(frozen=True)
+class Measure:
+    out: Path
+    seconds: float
+    memory: int  # resident bytes of all processes together, at the peak
+    worker: int  # of the largest Python worker
+
+    def __str__(self) -> str:
+        text = f"{self.seconds:6.1f} s {self.memory / 1e9:5.1f} GB"
+        with suppress(FileNotFoundError):
+            timings = json.loads((self.out / "_manifest.json").read_text())["timings"]
+            stages = ", ".join(f"{k} {v:.1f}" for k, v in timings.items() if k != "total")
+            text += f", worker {self.worker / 2**20:.0f} MiB ({stages})"
+        return text
+
+
+def measure(command: list[str], out: Path) -> Measure:
+    memory = worker = 0
+    with open(f"{out}.log", "w") as log:
+        start = time.monotonic()
+        process = psutil.Popen(command, stdout=log, stderr=subprocess.STDOUT)
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)]
+                sizes = {member: member.memory_info().rss for member in family}
+                memory = max(memory, sum(sizes.values()))
+                workers = (sizes[m] for m in family if "daemon" in " ".join(m.cmdline()[:3]))
+                worker = max([worker, *workers])
+            time.sleep(0.2)
+        seconds = time.monotonic() - start
+    if process.returncode:
+        raise SystemExit(f"{' '.join(command)} failed. See {out}.log")
+    return Measure(out, seconds, memory, worker)

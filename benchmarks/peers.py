@@ -1,0 +1,57 @@
+"""What we are timed against: python -m benchmarks.peers JOB LINKS OUT [RANK or PROBE]."""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+from pyspark.ml.recommendation import ALS, ALSModel
+from pyspark.mllib.evaluation import RankingMetrics
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+
+def session() -> SparkSession:
+    os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable)
+    settings = {
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.memory": "8g",
+        "spark.sql.shuffle.partitions": "8",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.log.level": "ERROR",
+    }
+    return SparkSession.builder.master("local[2]").config(map={**settings}).getOrCreate()
+
+
+def fit(links: DataFrame, rank: int) -> ALSModel:
+    als = ALS(implicitPrefs=True, rank=rank, maxIter=10, numUserBlocks=2, numItemBlocks=2, seed=0)
+    return als.fit(links.withColumn("rating", F.lit(1.0)))
+
+
+def als(links: DataFrame, out: str, rank: str) -> None:
+    fit(links, int(rank)).recommendForAllUsers(50).write.parquet(out)
+
+
+def floor(links: DataFrame, out: str) -> None:
+    """Read the links, shuffle once, and write 50 rows a user."""
+    users = links.repartition("user").groupBy("user").agg(F.max("item").alias("item"))
+    users.withColumn("rank", F.explode(F.sequence(F.lit(1), F.lit(50)))).write.parquet(out)
+
+
+def als_accuracy(links: DataFrame, out: str, rank: str, probe: str) -> None:
+    """Recall and NDCG at 20, with held items removed."""
+    held = links.groupBy("user").agg(F.collect_set("item").alias("held"))
+    truth = links.sparkSession.read.parquet(probe).groupBy("user").agg(F.collect_set("item"))
+    depth = 20 + held.agg(F.max(F.size("held"))).collect()[0][0]
+    lists = fit(links, int(rank)).recommendForAllUsers(depth).join(held, "user")
+    lists = lists.selectExpr("user", "slice(array_except(recommendations.item, held), 1, 20)")
+    metrics = RankingMetrics(lists.join(truth, "user").drop("user").rdd.map(tuple).cache())
+    Path(out).mkdir()
+    found = {"recall": metrics.recallAt(20), "ndcg": metrics.ndcgAt(20)}
+    Path(out, "accuracy.json").write_text(json.dumps(found))
+
+
+if __name__ == "__main__":
+    job, path, *rest = sys.argv[1:]
+    globals()[job](session().read.parquet(path), *rest)

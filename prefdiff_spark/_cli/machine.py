@@ -1,0 +1,71 @@
+"""Spark's settings for a run on this machine alone."""
+
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import pyspark
+
+import prefdiff_spark
+from prefdiff_spark._cli.settings import Settings
+
+SMALL_INPUT = 16 * 2**20  # bytes
+ROOT = Path(prefdiff_spark.__file__).parents[1]
+
+
+def local_conf(settings: Settings) -> dict[str, str]:
+    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+    memory = _memory()
+    cores = max(min(_cores(), memory // 2 // settings.task_memory), 1)
+    heap = max(memory // 4 // 2**20, 1024)
+    java = (
+        f"-XX:+UseParallelGC -XX:MetaspaceSize=256m -XX:MaxNewSize={min(256 * cores, heap // 3)}m"
+    )
+    if _is_short(settings):  # it would end before Java's optimising compiler paid off
+        java += " -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
+    conf = {
+        "spark.master": f"local[{cores}]",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.memory": f"{heap}m",
+        "spark.driver.defaultJavaOptions": java,
+        "spark.ui.enabled": "false",
+        "spark.sql.ui.explainMode": "simple",
+        "spark.sql.shuffle.partitions": str(cores if _is_short(settings) else 4 * cores),
+        "spark.sql.autoBroadcastJoinThreshold": "64m",
+    }
+    if not Path(pyspark.__file__).is_file():  # the driver too has only the zip
+        return conf | same_python()
+    daemon = Path(__file__).with_name("worker")
+    return conf | same_python(daemon) | {"spark.python.daemon.module": "prefdiff_daemon"}
+
+
+def same_python(*more: Path) -> dict[str, str]:
+    """Workers on this machine run this very Python and package, whatever is on the PATH."""
+    os.environ["PYSPARK_PYTHON"] = os.environ["PYSPARK_DRIVER_PYTHON"] = sys.executable
+    return {"spark.executorEnv.PYTHONPATH": os.pathsep.join(map(str, [ROOT, *more]))}
+
+
+def _is_short(settings: Settings) -> bool:
+    with suppress(OSError):
+        path = Path(settings.input)
+        size = sum(file.stat().st_size for file in (path.rglob("*") if path.is_dir() else [path]))
+        return size < SMALL_INPUT and settings.engine != "join" and settings.job != "study"
+    return False
+
+
+def _cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    with suppress(OSError, ValueError):  # a container's quota
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        return min(cores, -(-quota // period))
+    return cores
+
+
+def _memory() -> int:
+    memory = psutil.virtual_memory().total
+    with suppress(OSError, ValueError):
+        return min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return memory

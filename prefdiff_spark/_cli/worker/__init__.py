@@ -1,0 +1,1 @@
+"""A folder that goes on local workers' path."""

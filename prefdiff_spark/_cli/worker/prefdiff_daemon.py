@@ -1,0 +1,20 @@
+"""PySpark's worker daemon, started from the installed PySpark instead of from its zip file.
+
+Python keeps no compiled code for a zip, and reads its index again before every task. This module
+stands outside the package, whose import would already load PySpark.
+"""
+
+import runpy
+import sys
+from pathlib import Path
+
+if __name__ == "__main__":
+    for entry in list(sys.path):
+        if (
+            Path(entry).match("pyspark.zip")
+            or Path(entry).match("py4j-*.zip")
+            or entry.endswith(".jar")
+        ):
+            sys.path.remove(entry)
+            sys.path_importer_cache.pop(entry, None)
+    runpy.run_module("pyspark.daemon", run_name="__main__", alter_sys=True)

@@ -1,0 +1,136 @@
+import weakref
+from contextlib import suppress
+from threading import Thread
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+from pyspark.ml import Model
+from pyspark.ml.util import DefaultParamsReader, DefaultParamsWriter, MLReader, MLWriter
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from prefdiff_spark._errors import DataError
+from prefdiff_spark._graph import Graph
+from prefdiff_spark._links import require_same_ids
+from prefdiff_spark._ml.params import ModelParams
+from prefdiff_spark._setting import MAX_COUNT
+
+FORMAT_VERSION = 1
+
+
+class PreferentialDiffusionModel(ModelParams, Model):
+    """The links and a setting. What it caches is released by `unpersist`, or with the model."""
+
+    def __init__(self, links: DataFrame) -> None:
+        super().__init__()
+        self._links = links
+        self._graphs: dict[tuple[str, int], Graph] = {}  # shared with this model's copies
+
+    def recommendForAllUsers(self, numItems: int) -> DataFrame:
+        return self._nested(self._lists(top=numItems))
+
+    def recommendForUserSubset(self, dataset: DataFrame, numItems: int) -> DataFrame:
+        """As in ALS, a user with no link gets no row."""
+        users = dataset.select(self._column(dataset, "userCol").alias("user"))
+        return self._nested(self._lists(top=numItems, users=self._of_known_users(users)))
+
+    def unpersist(self) -> None:
+        while self._graphs:
+            self._graphs.popitem()[1].close()
+
+    def write(self) -> MLWriter:
+        return _Writer(self)
+
+    @classmethod
+    def read(cls) -> Any:
+        return _Reader()
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        user, item = self._column(dataset, "userCol"), self._column(dataset, "itemCol")
+        prediction, rank = self._value("predictionCol"), self._value("rankCol")
+        if taken := {prediction, rank} & {*dataset.columns}:
+            raise DataError(f"The column {taken.pop()!r} exists. Set predictionCol or rankCol.")
+        pairs = self._of_known_users(dataset.select(user.alias("user"), item.alias("item")))
+        found = self._lists(top=MAX_COUNT, candidates=pairs, keep_seen=True).drop("rank")
+        added = [F.coalesce("_found.score", F.lit(float("nan")).cast("float")).alias(prediction)]
+        if rank:
+            top = self._value("top")
+            listed = self._lists(top=top, users=pairs.select("user")).drop("score")
+            held = self._links.distinct().withColumn("rank", F.lit(0))
+            found = found.join(listed.unionByName(held), ["user", "item"], "left")
+            added += [F.col("_found.rank").alias(rank, metadata={"top": top})]
+        # One struct, so that no name of ours can meet one of the caller's.
+        found = found.select(F.struct("*").alias("_found"))
+        same = (user == F.col("_found.user")) & (item == F.col("_found.item"))
+        joined = dataset.join(found, same, "inner" if self._drops_cold() else "left")
+        return joined.select("*", *added).drop("_found")
+
+    def _graph(self) -> Graph:
+        key = self._value("engine"), self._value("taskMemory")
+        if key not in self._graphs:
+            graph = self._graphs[key] = Graph(self._links, engine=key[0], task_memory=key[1])
+            weakref.finalize(graph, _release, graph._cache).atexit = False
+        return self._graphs[key]
+
+    def _lists(self, **options: Any) -> DataFrame:
+        graph, neighbours = self._graph(), self._value("neighbours")
+        return graph.recommend(self._method(), neighbours=neighbours, **options).lists
+
+    def _of_known_users(self, table: DataFrame) -> DataFrame:
+        require_same_ids(table, self._links, "the dataset", *table.columns)
+        return table.join(self._links.dropna(), "user", "semi")
+
+    def _nested(self, lists: DataFrame) -> DataFrame:
+        ordered = F.sort_array(F.collect_list(F.struct("rank", "item", "score")))
+        item = self._value("itemCol")
+        listed = F.transform(
+            ordered, lambda x: F.struct(x["item"].alias(item), x["score"].alias("rating"))
+        )
+        nested = lists.groupBy("user").agg(listed)
+        return nested.toDF(self._value("userCol"), "recommendations")
+
+
+def _release(cache: Any) -> None:
+    """The collector may strike in the middle of a call to the JVM; a thread has its own line."""
+
+    def close() -> None:
+        with suppress(Exception):  # the session may have stopped
+            cache.close()
+
+    Thread(target=close, daemon=True).start()
+
+
+class _Writer(MLWriter):
+    """metadata/ is JSON, as for every Spark stage, with a format version; links/ is Parquet."""
+
+    def __init__(self, model: PreferentialDiffusionModel) -> None:
+        super().__init__()
+        self._model = model
+
+    def save(self, path: str) -> None:
+        jvm, configuration = self.sc._jvm, self.sc._jsc.hadoopConfiguration()
+        place = jvm.org.apache.hadoop.fs.Path(path)  # type: ignore[union-attr]
+        folder = place.getFileSystem(configuration).makeQualified(place).toUri().getPath()
+        files = (unquote(urlsplit(uri).path) for uri in self._model._links.inputFiles())
+        if self.shouldOverwrite and any(file.startswith(f"{folder}/") for file in files):
+            raise DataError(f"The model reads its links from {path}. Save it somewhere else.")
+        super().save(path)
+
+    def saveImpl(self, path: str) -> None:
+        self._model._links.dropna().distinct().write.parquet(f"{path}/links")
+        extra = {"format_version": FORMAT_VERSION}
+        DefaultParamsWriter.saveMetadata(self._model, path, self.sc, extraMetadata=extra)
+
+
+class _Reader(MLReader):
+    def load(self, path: str) -> PreferentialDiffusionModel:
+        metadata = DefaultParamsReader.loadMetadata(path, self.sc)
+        if metadata.get("format_version") != FORMAT_VERSION:
+            raise DataError(
+                f"{path} holds a {metadata['class']} in format {metadata.get('format_version')}, and "
+                f"this version reads models in format {FORMAT_VERSION}. Check the path, or upgrade."
+            )
+        model = PreferentialDiffusionModel(self.sparkSession.read.parquet(f"{path}/links"))
+        model._resetUid(metadata["uid"])
+        DefaultParamsReader.getAndSetParams(model, metadata)
+        return model

@@ -1,0 +1,138 @@
+import gc
+import json
+import math
+import shutil
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from pyspark.ml import Pipeline, PipelineModel
+from pyspark.ml.recommendation import ALS
+from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
+from pyspark.sql import functions as F
+
+from prefdiff_spark import DataError, Method, SettingsError
+from prefdiff_spark.ml import PreferentialDiffusion, PreferentialDiffusionModel, TopListEvaluator
+from tests.conftest import ROOT
+from tests.dense import Dense, frame, generated_links
+
+LINKS = generated_links(1)
+DENSE = Dense(LINKS)
+COLUMNS = {"userCol": "userId", "itemCol": "movieId", "ratingCol": "stars"}
+
+
+@pytest.fixture(scope="module")
+def ratings(spark):
+    return frame(spark, [(*link, 4.0) for link in LINKS], "userId int, movieId int, stars float")
+
+
+def program(estimator, ratings):
+    """Written for ALS."""
+    model = estimator.setColdStartStrategy("nan").setPredictionCol("guess").fit(ratings)
+    pairs = frame(ratings.sparkSession, [(0, 1), (999, 1), (0, 999)], "userId int, movieId int")
+    everyone = model.recommendForAllUsers(3)
+    some = model.recommendForUserSubset(pairs, 2).collect()
+    predicted = model.transform(pairs)
+    guesses = {(row.userId, row.movieId): row.guess for row in predicted.collect()}
+    shape = {
+        "schemas": (everyone.schema.simpleString(), predicted.schema.simpleString()),
+        "users": (everyone.count(), [(row.userId, len(row.recommendations)) for row in some]),
+        "cold": {pair for pair, guess in guesses.items() if math.isnan(guess)},
+        "kept": model.setColdStartStrategy("drop").transform(pairs).count(),
+    }
+    return shape, guesses[0, 1], some[0].recommendations
+
+
+def test_a_program_for_als_runs_unchanged(ratings):
+    theirs, _, _ = program(
+        ALS(implicitPrefs=True, maxIter=1, numUserBlocks=1, numItemBlocks=1, **COLUMNS), ratings
+    )
+    ours, guess, listed = program(
+        PreferentialDiffusion(epsilon=-0.5, engine="tiled", **COLUMNS), ratings
+    )
+    assert ours == theirs
+    method = Method("pd", epsilon=-0.5)
+    assert guess == pytest.approx(DENSE.scores(method)[0, 1])
+    assert [row.movieId for row in listed] == DENSE.lists(method, 2)[0]
+
+
+def test_cross_validation_measures_whole_lists(ratings):
+    estimator = PreferentialDiffusion(rankCol="rank", top=5, engine="tiled", **COLUMNS)
+    grid = ParamGridBuilder().addGrid(estimator.epsilon, [-1.0, 0.0]).build()
+    evaluator = TopListEvaluator(metricName="ndcg", top=5, **COLUMNS)
+    validator = CrossValidator(
+        estimator=estimator,
+        estimatorParamMaps=grid,
+        evaluator=evaluator,
+        numFolds=2,
+        foldCol="fold",
+    )
+    fitted = validator.fit(ratings.withColumn("fold", (F.col("userId") + F.col("movieId")) % 2))
+    folds = [[link for link in LINKS if sum(link) % 2 == fold] for fold in (0, 1)]
+    expected = []
+    for epsilon in (-1, 0):
+        # A user with no training link gets no list, and so no hit.
+        values = []
+        for train, probe in (folds, folds[::-1]):
+            dense = Dense(train, probe)
+            users = dense.of_users(Method("pd", epsilon=epsilon), 5)
+            warm = dense.a.any(1)[dense.probe.any(1)]
+            values.append(np.mean([user["ndcg"] for user in users] * warm))
+        expected.append(np.mean(values))
+    assert fitted.avgMetrics == pytest.approx(expected)
+    assert fitted.bestModel.getEpsilon() == [-1, 0][np.argmax(expected)]
+
+
+def test_a_saved_pipeline_gives_the_same_rows_in_a_new_process(ratings, tmp_path):
+    stage = PreferentialDiffusion(method="hybrid", lambda_=0.3, engine="tiled", **COLUMNS)
+    pipeline, path = Pipeline(stages=[stage]).fit(ratings), str(tmp_path / "saved")
+    pipeline.save(path)
+    assert PipelineModel.load(path).stages[0].getLambda() == 0.3
+    script = f"""
+import json
+from pyspark.ml import PipelineModel
+from pyspark.sql import SparkSession
+quick = {{"spark.ui.enabled": "false", "spark.sql.shuffle.partitions": "1",
+         "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1"}}
+SparkSession.builder.master("local[1]").config(map=quick).getOrCreate()
+print(json.dumps(sorted(PipelineModel.load({path!r}).stages[0].recommendForAllUsers(3).collect())))
+"""
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
+    assert printed.decode().strip() == json.dumps(
+        sorted(pipeline.stages[0].recommendForAllUsers(3).collect())
+    )
+
+
+def test_a_model_in_format_1_still_opens(spark, tmp_path):
+    path = shutil.copytree(ROOT / "tests/stored/model-1", tmp_path / "model")
+    model = PreferentialDiffusionModel.load(str(path))
+    with pytest.raises(DataError, match="Save it somewhere else"):
+        model.write().overwrite().save(str(path))
+    listed = model.recommendForAllUsers(2).where("user = 'a'").first().recommendations
+    assert dict(listed) == pytest.approx({"z": 7 / 15, "w": 1 / 5})
+
+
+def test_a_dropped_model_releases_its_cache(spark, ratings):
+    def cached():
+        return set(spark.sparkContext._jsc.getPersistentRDDs())
+
+    before = cached()
+    model = PreferentialDiffusion(method="nbi", **COLUMNS).fit(ratings.where("userId > 3"))
+    assert cached() - before
+    del model
+    gc.collect()
+    for _ in range(100):
+        if cached() - before:
+            time.sleep(0.1)
+    assert not cached() - before
+
+
+def test_refusals(ratings):
+    with pytest.raises(SettingsError, match="has no regParam"):
+        PreferentialDiffusion(regParam=0.1)
+    with pytest.raises(DataError, match="Set userCol"):
+        PreferentialDiffusion().fit(ratings)
+    with pytest.raises(SettingsError, match="Give the estimator rankCol"):
+        TopListEvaluator(**COLUMNS).evaluate(ratings)
