@@ -1,12 +1,18 @@
+import re
 from pathlib import Path
 
 from setuptools import find_packages, setup
 
+
+def read(name: str) -> str:
+    return (Path(__file__).parent / name).read_text(encoding="utf-8")
+
+
 setup(
     name="prefdiff-spark",
-    version="1.0.0",
+    version=re.findall(r'__version__ = "(.+)"', read("prefdiff_spark/__init__.py"))[0],
     description="Exact preferential-diffusion recommendations on Apache Spark",
-    long_description=Path(__file__).with_name("README.md").read_text(encoding="utf-8"),
+    long_description=read("README.md"),
     long_description_content_type="text/markdown",
     python_requires=">=3.10",
     packages=find_packages(include=["prefdiff_spark*"]),

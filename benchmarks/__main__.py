@@ -18,7 +18,7 @@ GIVEN = ("--epsilon", EPSILON)
 
 class Bench:
     def __init__(self, data: Data, work: Path, ranks: list[int]) -> None:
-        self.data, self._work, self._ranks = data, work, ranks
+        self.data, self._work, self.ranks = data, work, ranks
 
     def ours(self, name: str, job: str, links: Path, *flags: object) -> Measure:
         script = Path(__file__).parents[1] / "jobs" / f"{job}.py"
@@ -30,7 +30,7 @@ class Bench:
     def beside_als(self, name: str, links: Path | None = None) -> Measure:
         numbered = self.data.links(name)
         ours = self.ours(name, "recommend", links or numbered, *GIVEN)
-        for rank in self._ranks:
+        for rank in self.ranks:
             ratio(ours, self.peer(f"{name}-als-{rank}", "als", numbered, rank))
         ratio(ours, self.peer(f"{name}-floor", "floor", numbered))
         return ours
@@ -101,10 +101,10 @@ def accuracy(bench: Bench) -> None:
         print(pd.read_parquet(out / "summary")[["method", "epsilon", "recall", "ndcg"]])
 
     evaluate("gowalla-accuracy", "--method", "pd,item-cf,popularity")
-    for rank in (10, 64):
+    for rank in bench.ranks:
         out = bench.peer(f"gowalla-als-{rank}-accuracy", "als_accuracy", links, rank, probe).out
         print(f"  {(out / 'accuracy.json').read_text()}")
-    for neighbours in (20, 100, 500):
+    for neighbours in (20, 200):
         evaluate(f"gowalla-{neighbours}", "--epsilon", -0.2, "--neighbours", neighbours)
     evaluate("gowalla-exact", "--epsilon", -0.2)
 

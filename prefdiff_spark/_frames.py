@@ -11,9 +11,19 @@ BROADCAST_ROWS = 2_000_000
 
 
 def keep(frame: DataFrame, cache: ExitStack) -> DataFrame:
-    """Cache a frame until `cache` closes."""
+    """Cache a frame until `cache` closes. Spark may compute it at once.
+
+    The frame that comes back hides its plan, and keeps its lineage. Spark prints a cached plan
+    for each reference to it at every stage, and nested plans reach megabytes: slower than the
+    work. A checkpoint would hide the plan too, but would not survive a lost executor.
+    """
     cache.callback(frame.persist().unpersist)
-    return frame
+    spark = frame.sparkSession
+    if type(spark) is not SparkSession:  # Connect offers no way to
+        return frame
+    cached = frame.select("*")._jdf
+    rows, schema = cached.queryExecution().toRdd(), cached.schema()
+    return DataFrame(spark._jsparkSession.internalCreateDataFrame(rows, schema, False), spark)
 
 
 def lookup(frame: DataFrame, rows: int) -> DataFrame:

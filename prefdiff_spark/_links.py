@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from prefdiff_spark._errors import DataError
-from prefdiff_spark._frames import keep
+from prefdiff_spark._frames import keep, lookup
 from prefdiff_spark._stages import stage
 
 log = logging.getLogger(__name__)
@@ -43,6 +43,11 @@ class Census:
     skipped_rows: int
     link_rows: int
     paths: float  # no fewer than the user → item → user → item paths
+
+    @property
+    def numbers(self) -> DataFrame:
+        """The catalogue, for a join with something larger."""
+        return lookup(self.catalogue, self.items)
 
     def counts(self, *, links: int, users: int) -> dict[str, int]:
         rows = {"rows": self.rows, "skipped_rows": self.skipped_rows}
@@ -127,8 +132,8 @@ def take_census(rows: DataFrame, cache: ExitStack) -> Census:
     )
     # One task numbers the items. Naming a partition keeps Spark from warning of that.
     number = F.row_number().over(Window.partitionBy(F.col("whole") > 0).orderBy("item")) - 1
-    by_item = keep(by_item.withColumn("number", number), cache)
     with stage("Counting rows"):
+        by_item = keep(by_item.withColumn("number", number), cache)
         total = by_item.agg(
             *(F.sum(name).alias(name) for name in ("rows", "whole", "links", "unrated")),
             F.count_if(F.col("whole") > 0).alias("items"),

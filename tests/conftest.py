@@ -1,10 +1,13 @@
 import os
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 from pyspark.sql import SparkSession
+
+from prefdiff_spark._cli.java import provide_java
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -15,7 +18,7 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
-def spark(tmp_path_factory):
+def spark(request, tmp_path_factory):
     """One session for the whole suite. PREFDIFF_TEST_REMOTE runs it under Spark Connect."""
     os.environ["PYSPARK_PYTHON"] = sys.executable
     os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
@@ -26,6 +29,9 @@ def spark(tmp_path_factory):
     if remote := os.environ.get("PREFDIFF_TEST_REMOTE"):
         builder = builder.remote(remote)
     else:
+        cleanup = ExitStack()
+        request.addfinalizer(cleanup.close)
+        provide_java(cleanup)
         builder = (
             builder.master("local[2]")
             .config("spark.driver.host", "127.0.0.1")
@@ -33,7 +39,6 @@ def spark(tmp_path_factory):
             .config("spark.driver.extraJavaOptions", QUICK_JVM)
             .config("spark.ui.enabled", "false")
             .config("spark.sql.ui.explainMode", "simple")
-            .config("spark.sql.maxPlanStringLength", 1024)
             .config("spark.python.daemon.module", "prefdiff_daemon")
             .config("spark.python.sql.dataFrameDebugging.enabled", "false")
             .config("spark.ui.showConsoleProgress", "false")

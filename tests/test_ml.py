@@ -58,6 +58,7 @@ def test_a_program_for_als_runs_unchanged(ratings):
     assert [row.movieId for row in listed] == DENSE.lists(method, 2)[0]
 
 
+@pytest.mark.slow
 def test_cross_validation_measures_whole_lists(ratings):
     estimator = PreferentialDiffusion(rankCol="rank", top=5, engine="tiled", **COLUMNS)
     grid = ParamGridBuilder().addGrid(estimator.epsilon, [-1.0, 0.0]).build()
@@ -85,6 +86,7 @@ def test_cross_validation_measures_whole_lists(ratings):
     assert fitted.bestModel.getEpsilon() == [-1, 0][np.argmax(expected)]
 
 
+@pytest.mark.slow
 def test_a_saved_pipeline_gives_the_same_rows_in_a_new_process(ratings, tmp_path):
     stage = PreferentialDiffusion(method="hybrid", lambda_=0.3, engine="tiled", **COLUMNS)
     pipeline, path = Pipeline(stages=[stage]).fit(ratings), str(tmp_path / "saved")

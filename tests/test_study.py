@@ -151,4 +151,4 @@ def test_the_report_of_a_real_study(result, tmp_path):
     facts = Facts("study", "ndcg", 4, 2, "random", result.counts, result.notes)
     page = tmp_path / "report.html"
     page.write_text(render(result.tables | result.samples, facts), encoding="utf-8")
-    check_report(page, title=TITLE)
+    check_report(page, title=result.samples["samples"]["title"].iloc[0])

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import pandas as pd
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from prefdiff_spark._frames import keep, to_spark
@@ -143,9 +143,3 @@ def measure(tally: DataFrame) -> dict[int, Size]:
         F.sum(degree * F.col("reach")),
     )
     return {split: Size(*(value or 0 for value in rest)) for split, *rest in totals.collect()}
-
-
-def by_popularity(items: DataFrame) -> DataFrame:
-    """Add `position`, from 0: the order in which equal scores are listed."""
-    order = Window.partitionBy("split").orderBy(F.desc("degree"), "item")
-    return items.withColumn("position", F.row_number().over(order) - 1)

@@ -17,7 +17,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from prefdiff_spark._errors import DataError
-from prefdiff_spark._frames import keep, to_spark
+from prefdiff_spark._frames import keep, lookup, to_spark
 from prefdiff_spark._links import Role, is_a, role
 from prefdiff_spark._stages import stage
 
@@ -39,11 +39,12 @@ class Splits:
 def distinct_links(rows: DataFrame, cache: ExitStack) -> DataFrame:
     """A link's time is that of its first row."""
     held = rows.where(is_a(Role.HELD)).drop("role")
-    if "time" not in rows.columns:
-        return keep(held.distinct(), cache)
-    if undated := held.where(F.isnull("time")).count():
-        raise DataError(f"{undated:,} rows have no time. Give them one, or use the random split.")
-    return keep(held.groupBy("user", "item").agg(F.min("time").alias("time")), cache)
+    with stage("Merging repeated rows"):
+        if "time" not in rows.columns:
+            return keep(held.distinct(), cache)
+        if undated := held.where(F.isnull("time")).count():
+            raise DataError(f"{undated:,} rows have no time. Give them one, or split at random.")
+        return keep(held.groupBy("user", "item").agg(F.min("time").alias("time")), cache)
 
 
 def copies(links: DataFrame, splits: int) -> DataFrame:
@@ -93,8 +94,7 @@ def _protect_last_links(links: DataFrame, cache: ExitStack) -> DataFrame:
     )
     last = of_users.union(of_items)
     last = keep(last.select("split", "hash", F.lit(True).alias("protected")).distinct(), cache)
-    last.count()  # once its size is known, Spark broadcasts it if it can
-    return links.join(last, ["split", "hash"], "left")
+    return links.join(lookup(last, last.count()), ["split", "hash"], "left")
 
 
 def _first_in_order(

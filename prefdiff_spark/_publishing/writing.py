@@ -21,7 +21,8 @@ def write_parquet(table: DataFrame, uri: str) -> None:
     def write() -> None:
         try:
             context.addJobTag(tag)
-            table.write.parquet(uri)
+            # Scores rarely repeat, so a dictionary of them would only be built and dropped.
+            table.write.option("parquet.enable.dictionary#score", False).parquet(uri)
             outcome.set_result(None)
         except BaseException as error:
             outcome.set_exception(error)

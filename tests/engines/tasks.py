@@ -30,6 +30,10 @@ def delivered(parcels, task=0):
     return table.combine_chunks().to_batches(7)[::-1]
 
 
+def _lists(_plan, inbox):
+    return views.lists(inbox)
+
+
 class Run:
     def __init__(self, dense, method, *, stripes, shards=1, budget=2**24, parcels=(), **fields):
         self.plan = replace(
@@ -57,19 +61,18 @@ class Run:
         if self.plan.ranking_score:
             self.parcels += self.in_every_task(scoring.score_asked)
         self.ranked = list(scoring.merge_stripes(delivered(self.in_every_task(scoring.rank))))
-        self.by_position = np.argsort(-dense.degree, kind="stable")
 
     def in_every_task(self, work):
         tasks = range(self.plan.tasks)
         return [p for task in tasks for p in work(self.plan, delivered(self.parcels, task))]
 
     def view(self, view, *arguments):
-        tasks = [0] if view in (views.lists, views.placements) else range(self.plan.tasks)
+        tasks = [0] if view in (_lists, views.placements) else range(self.plan.tasks)
         inboxes = (Inbox(delivered(self.parcels + self.ranked, task)) for task in tasks)
         parts = [part for inbox in inboxes for part in view(self.plan, *arguments, inbox)]
         tables = [{k: v for k, v in part.items() if not isinstance(v, int)} for part in parts]
         return pa.concat_tables(map(pa.table, tables)).to_pandas()
 
     def lists(self):
-        table = self.view(views.lists).sort_values(["user", "rank"], ignore_index=True)
-        return table.assign(item=self.by_position[table["position"]])
+        table = self.view(_lists).sort_values(["user", "rank"], ignore_index=True)
+        return table.rename(columns={"number": "item"})

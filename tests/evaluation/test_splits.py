@@ -6,7 +6,7 @@ from pyspark.sql import functions as F
 
 from prefdiff_spark import DataError
 from prefdiff_spark._evaluation.evaluate import split_links
-from prefdiff_spark._evaluation.splits import Cut, copies, distinct_links
+from prefdiff_spark._evaluation.splits import Cut, distinct_links
 from prefdiff_spark._links import Role, with_roles
 from tests.dense import frame, generated_links
 
@@ -18,7 +18,7 @@ def split(table, how, *cuts):
     """The probe set of each cut."""
     with ExitStack() as cache:
         links = distinct_links(with_roles(table, None, time=how != "random"), cache)
-        rows = split_links(copies(links, len(cuts)), how, dict(enumerate(cuts)), cache).collect()
+        rows = split_links(links, how, dict(enumerate(cuts)), cache).collect()
     for number in range(len(cuts)):
         assert sorted((r.user, r.item) for r in rows if r.split == number) == LINKS
     return [

@@ -3,7 +3,7 @@
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from prefdiff_spark._engines.contract import Engine, Query, by_popularity
+from prefdiff_spark._engines.contract import Engine, Query
 from prefdiff_spark._links import Role, is_a
 from prefdiff_spark._weights import Diffusion
 
@@ -56,7 +56,9 @@ def _items(engine: Engine, query: Query) -> DataFrame:
     items = engine.degrees
     if query.allowed is not None:
         items = items.join(query.allowed, "item", "semi")
-    return engine.in_trials(by_popularity(items), query.trials).drop("split")
+    order = Window.partitionBy("split").orderBy(F.desc("degree"), "item")
+    items = items.withColumn("position", F.row_number().over(order) - 1)
+    return engine.in_trials(items, query.trials).drop("split")
 
 
 def _fillers(query: Query, targets: DataFrame, items: DataFrame, catalogue: int) -> DataFrame:

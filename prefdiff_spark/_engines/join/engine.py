@@ -1,8 +1,4 @@
-"""Links and degrees in DataFrames, and the views of a ranking.
-
-Counts come from windows, not self-joins: Spark prints a cached plan once for each reference to
-it, at every stage, which on a small graph would take longer than the work.
-"""
+"""Links and degrees in DataFrames, and the views of a ranking."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -33,12 +29,12 @@ class JoinEngine(Engine):
             degree.over(Window.partitionBy("split", "user")).alias("k_u"),
             degree.over(Window.partitionBy("split", "item")).alias("k_o"),
         )
-        counted = keep(counted, cache)
-        super().__init__(counted.drop("k_u", "k_o"), census)
-        self.links = counted.where(is_a(Role.HELD)).drop("role")
-        self.degrees = self.links.groupBy("split", "item").agg(F.count("*").alias("degree"))
         with stage("Counting degrees"):
+            counted = keep(counted, cache)
+            self.links = counted.where(is_a(Role.HELD)).drop("role")
             self.sizes = measure(_tally(self.links, counted))
+        self.degrees = self.links.groupBy("split", "item").agg(F.count("*").alias("degree"))
+        super().__init__(counted.drop("k_u", "k_o"), census)
 
     def seconds(self, trial: Trial) -> float:
         return self.sizes[trial.split].paths / PATHS_A_SECOND
@@ -54,8 +50,8 @@ class JoinEngine(Engine):
         else:
             terms = held.join(transfer, ITEM, "inner")
             scores = terms.selectExpr(*USER, "neighbour as item", "double(score) as score")
-        ranked = keep(cut(self, query, targets, scores), cache)
         with stage("Scoring"):
+            ranked = keep(cut(self, query, targets, scores), cache)
             ranked.count()
         return JoinRanking(self, query, transfer, ranked)
 

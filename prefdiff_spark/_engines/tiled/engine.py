@@ -11,13 +11,13 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from prefdiff_spark._engines.contract import Engine, Query, Ranking, Trial, by_popularity, measure
+from prefdiff_spark._engines.contract import Engine, Query, Ranking, Trial, measure
 from prefdiff_spark._engines.join.reasons import with_reasons
 from prefdiff_spark._engines.tiled import scoring, views
 from prefdiff_spark._engines.tiled.parcels import Kind, Parcel, send, to_every_task, unpack
 from prefdiff_spark._engines.tiled.plan import Plan, costs, make_plan
 from prefdiff_spark._engines.tiled.shards import pack, tally
-from prefdiff_spark._frames import cores, keep, lookup
+from prefdiff_spark._frames import cores, keep
 from prefdiff_spark._links import Census, Role, role
 from prefdiff_spark._stages import stage
 
@@ -34,11 +34,11 @@ class TiledEngine(Engine):
     ) -> None:
         super().__init__(rows, census)
         self.budget = budget
-        self.shards = keep(self._pack(rows, "split", Kind.GRAPH, census.rows * splits), cache)
-        counts = keep(tally(self.shards, Kind.GRAPH, census.items), cache)
         with stage("Packing links"):
+            self.shards = keep(self._pack(rows, "split", Kind.GRAPH, census.rows * splits), cache)
+            counts = tally(self.shards, Kind.GRAPH, census.items)
             self.sizes = measure(counts)
-        self.degrees = counts.join(census.catalogue, "number").select("split", "item", "degree")
+        self.degrees = counts.join(census.numbers, "number").select("split", "item", "degree")
 
     def seconds(self, trial: Trial) -> float:
         size = self.sizes[trial.split]
@@ -47,8 +47,8 @@ class TiledEngine(Engine):
     def _rank(self, query: Query, transfer: DataFrame | None, cache: ExitStack) -> Ranking:
         parcels, sizes = self.shards, None
         if query.targets is not None:
-            targets = keep(query.targets, cache)
             with stage("Packing histories"):
+                targets = keep(query.targets, cache)
                 shards = keep(self._pack(targets, "trial", Kind.TARGETS, targets.count()), cache)
                 sizes = measure(tally(shards, Kind.TARGETS, self.census.items))
             parcels = parcels.union(shards)
@@ -72,8 +72,8 @@ class TiledEngine(Engine):
             truncated=transfer is not None,
         )
         log.info("Scoring %s", plan)
-        ranked = keep(self._score(plan, parcels), cache)
         with stage("Scoring"):
+            ranked = keep(self._score(plan, parcels), cache)
             ranked.count()
         return TiledRanking(self, query, transfer, plan, parcels, ranked)
 
@@ -114,13 +114,10 @@ class TiledRanking(Ranking):
         engine, query = self._engine, self._query
         if query.explain and self._transfer is None:
             return self._lists_with_reasons()
-        schema = _schema(
-            trial=INT, split=INT, user=self._user, position=INT, rank=INT, score=T.FloatType()
-        )
-        items = lookup(by_popularity(engine.degrees), engine.census.items * len(engine.sizes))
+        schema = _schema(trial=INT, user=self._user, number=INT, rank=INT, score=T.FloatType())
         lists = (
-            unpack(self._ranked, partial(views.lists, self._plan), schema)
-            .join(items, ["split", "position"], "inner")
+            unpack(self._ranked, views.lists, schema)
+            .join(engine.census.numbers, "number", "inner")
             .select("trial", "user", "item", "rank", "score")
         )
         if not query.explain or self._transfer is None:

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from prefdiff_spark._engines.tiled.kernels import panels
-from prefdiff_spark._engines.tiled.kernels.heaps import LAST, Heaps, merge, offer_asked
+from prefdiff_spark._engines.tiled.kernels.heaps import Heaps, merge, offer_asked
 from prefdiff_spark._engines.tiled.kernels.paths import Rows, select
 from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, batches, transpose
 from prefdiff_spark._engines.tiled.matrix import Graph, Neighbours, Transfer
@@ -26,10 +26,16 @@ class Ranked(NamedTuple):
     users: pa.Array
     held: np.ndarray  # how many items each holds
     heaps: Heaps
-    asked: Sparse  # positions
+    asked: Sparse
     degrees: np.ndarray  # of the asked items, as are the next two
     scores: np.ndarray
     leads: np.ndarray  # empty unless the ranking score is wanted
+    by_position: np.ndarray  # catalogue numbers
+
+    def lists(self) -> tuple[Sparse, np.ndarray]:
+        """Each user's items, best first, and their scores."""
+        (starts, positions), scores = self.heaps.decode()
+        return Sparse(starts, self.by_position[positions]), scores
 
 
 class Task:
@@ -109,10 +115,11 @@ class Tile:
             users=block.users,
             held=block.held.lengths,
             heaps=Heaps.empty(task.lengths(block)),
-            asked=Sparse(block.asked.starts, (LAST - graph.ties[asked]).astype(np.uint32)),
+            asked=block.asked,
             degrees=graph.degrees[asked].astype(np.int64),
             scores=np.zeros(len(asked), np.float32),
             leads=np.zeros(len(asked) * plan.ranking_score, np.int64),
+            by_position=graph.by_position,
         )
 
     def follow_paths(self, transfer: Transfer) -> None:
@@ -133,7 +140,7 @@ class Tile:
         panels.score_asked(stripe, self._items, held, entries, asked.owners, self.ranked.scores)
 
     def scan(self, stripe: np.ndarray) -> None:
-        _, _, heaps, asked, _, scores, leads = self.ranked
+        _, _, heaps, asked, _, scores, leads, _ = self.ranked
         held, hidden_from = self._block.held, transpose(self._hidden, self._plan.catalogue)
         panels.scan(
             stripe, self._items, held, hidden_from, asked.starts, scores, leads, heaps, self._ties
@@ -146,7 +153,7 @@ class Tile:
         return self.ranked
 
     def _select(self, runs: Iterable[tuple[int, int, Rows]], sink: np.ndarray) -> None:
-        _, _, heaps, _, _, scores, leads = self.ranked
+        _, _, heaps, _, _, scores, leads, _ = self.ranked
         if self._plan.asked_only:
             heaps = Heaps(np.zeros_like(heaps.starts), heaps.keys)
         scratch = tuple(np.zeros((2, len(sink)), np.float32))

@@ -18,7 +18,6 @@ from pyspark.sql import types as T
 
 from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, add_to_columns
 from prefdiff_spark._engines.tiled.parcels import Inbox, Kind, Parcel, send, unpack
-from prefdiff_spark._frames import lookup
 from prefdiff_spark._links import Census, Role
 
 SHARD_ROWS = 2_500_000  # more would be no faster, and would leave cores idle
@@ -43,7 +42,7 @@ class Shard(NamedTuple):
 def pack(rows: DataFrame, kind: Kind, census: Census, at_most: int, budget: int) -> DataFrame:
     """Shards of about `at_most` rows (group, user, item, role, and perhaps weight)."""
     shards = 1 << (max(at_most - 1, 0) // min(budget // PACKING_BYTES, SHARD_ROWS)).bit_length()
-    numbered = rows.join(lookup(census.catalogue, census.items), "item", "left")
+    numbered = rows.join(census.numbers, "item", "left")
     # One narrow column crosses the shuffle faster than three.
     role = f"if(number is null, {Role.KNOWN.value}L, role)"
     code = F.expr(f"shiftleft(bigint(`group`) * 4 + {role}, 32) + coalesce(number, 0)")

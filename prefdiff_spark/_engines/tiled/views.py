@@ -19,14 +19,13 @@ from prefdiff_spark._methods import item_cf
 Columns = Iterator[dict[str, Any]]
 
 
-def lists(plan: Plan, inbox: Inbox) -> Columns:
+def lists(inbox: Inbox) -> Columns:
     for trial, ranked in _each_ranked(inbox):
-        listed, scores = ranked.heaps.decode()
+        listed, scores = ranked.lists()
         yield {
             "trial": trial,
-            "split": plan.trials[trial].split,
             "user": ranked.users.take(listed.owners),
-            "position": listed.entries.astype(np.int32),
+            "number": listed.entries.astype(np.int32),
             "rank": _ranks(listed),
             "score": scores,
         }
@@ -34,7 +33,7 @@ def lists(plan: Plan, inbox: Inbox) -> Columns:
 
 def placements(plan: Plan, inbox: Inbox) -> Columns:
     for trial, ranked in _each_ranked(inbox):
-        listed, asked, users = ranked.heaps.decode()[0], ranked.asked, ranked.asked.owners
+        listed, asked, users = ranked.lists()[0], ranked.asked, ranked.asked.owners
         _, in_asked, in_lists = np.intersect1d(_pairs(asked), _pairs(listed), True, True)
         order = np.argsort(in_lists)
         in_asked, in_lists = in_asked[order], in_lists[order]
@@ -122,8 +121,7 @@ def lists_with_reasons(plan: Plan, inbox: Inbox) -> Columns:
             for block, ranked in zip(
                 task.blocks(trial), inbox.each(Kind.RANKED, trial), strict=True
             ):
-                listed, scores = ranked.heaps.decode()
-                listed = listed._replace(entries=graph.by_position[listed.entries])
+                listed, scores = ranked.lists()
                 starts, found = _entries_of(items[first:end], listed, plan)
                 users = listed.owners[found]
                 heaps = Heaps.empty(np.minimum(ranked.held[users], plan.explain))
@@ -150,19 +148,18 @@ def _each_ranked(inbox: Inbox) -> Iterator[tuple[int, Ranked]]:
 
 
 def _lists_of_linked_users(task: Task, *trials: int) -> Iterator[Sparse]:
-    """By catalogue number."""
     for trial in trials:
         for ranked in task.inbox.each(Kind.RANKED, trial):
-            starts, positions = ranked.heaps.decode()[0].take(ranked.held > 0)
-            yield Sparse(starts, task.graph(trial).by_position[positions])
+            yield ranked.lists()[0].take(ranked.held > 0)
 
 
 def _listed_items(task: Task, trials: Sequence[int]) -> np.ndarray:
     listed = np.zeros(task.plan.catalogue, bool)
     for trial in trials:
         for ranked in task.inbox.each(Kind.RANKED, trial):
-            listed[ranked.heaps.decode()[0].entries] = True
-    return task.graph(trials[0]).by_position[listed]
+            listed[ranked.lists()[0].entries] = True
+    by_position = task.graph(trials[0]).by_position
+    return by_position[listed[by_position]]
 
 
 def _entries_of(items: np.ndarray, listed: Sparse, plan: Plan) -> Sparse:

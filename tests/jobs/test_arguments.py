@@ -1,0 +1,86 @@
+import pytest
+
+from prefdiff_spark import Method, SettingsError
+from prefdiff_spark._cli.arguments import parse
+from tests.conftest import ROOT
+
+PATHS = ["--input", "in", "--output", "out"]
+
+
+def settings(line):
+    return parse([*line.split(), *PATHS])
+
+
+def test_lists_and_ranges_parse_as_typed():
+    found = settings(
+        "evaluate --method pd,nbi,hybrid --epsilon -1:0:0.05 --lambda 0.2,auto --top 10,50"
+    )
+    assert found.methods[:21] == [Method("pd", epsilon=step / 20) for step in range(-20, 1)]
+    assert found.methods[21:] == [Method("nbi"), Method("hybrid", lambda_=0.2), Method("hybrid")]
+    assert found.top == [10, 50]
+    assert settings("recommend --epsilon -1e-1 --task-memory 1.5g").chosen == Method(epsilon=-0.1)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_flags_win_over_the_file(tmp_path, encoding):
+    file = tmp_path / "job.toml"
+    text = (
+        "top = 5\nmin-rating = 3\noverwrite = true\nsince = 2024-01-31\n[conf]\na.b = true\nc = 1"
+    )
+    file.write_text(text, encoding=encoding)
+    found = settings(f"recommend --config {file} --top 7 --no-overwrite --conf c=x=y")
+    assert (found.top, found.min_rating, found.overwrite) == (7, 3, False)
+    assert found.conf == {"a.b": "true", "c": "x=y"}
+    assert found.since.isoformat() == "2024-01-31T00:00:00+00:00"
+
+
+def test_an_unknown_key_names_the_nearest(tmp_path):
+    (tmp_path / "job.toml").write_text("epsilom = -0.5")
+    with pytest.raises(SettingsError, match="nearest known one is epsilon"):
+        settings(f"recommend --config {tmp_path / 'job.toml'}")
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("recommend --epsilon nan", "finite"),
+        ("recommend --epsilon -inf", "finite"),
+        ("recommend --epsilon -1,0", "one value"),
+        ("recommend --theta -0.5", "not a parameter of pd"),
+        ("recommend --method als", "Choose from pd"),
+        ("recommend --objective auc", "no metric"),
+        ("recommend --top 0", "whole number"),
+        ("recommend --min-ratng 3", "--min-rating"),
+        ("recommend --method popularity --explain 2", "no transfer matrix"),
+        ("recommend --since 2024-02-01 --until 2024-01-01", "not before"),
+        ("recommend --conf secret", "KEY=VALUE"),
+        ("similar --method re-pd", "second pass"),
+        ("evaluate --epsilon -1:0:0", "step of 0"),
+        ("evaluate --epsilon 0:-1:0.1", "never leads"),
+        ("evaluate --epsilon -1:0:1e-9", "limit is 2,000"),
+        ("evaluate --method heter-pd --epsilon -1:0:0.01 --theta -1:0:0.01", "limit is 2,000"),
+        ("evaluate --probe-share 1", "between 0 and 1"),
+        ("evaluate --probe p --split time", "one or the other"),
+        ("evaluate --split time --runs 3", "one run"),
+        ("study --experiments lens --method re-pd", "methods experiment"),
+        ("study --alpha 0.5", "not a parameter"),
+        ("study --samples 0 --titles t", "there are none"),
+    ],
+)
+def test_refusals(line, words):
+    with pytest.raises(SettingsError, match=words):
+        settings(line)
+
+
+@pytest.mark.parametrize(
+    ("name", "job", "key", "value"),
+    [
+        ("demo", "recommend", "explain", 2),
+        ("nightly", "recommend", "max_drop", 0.2),
+        ("table1", "evaluate", "runs", 5),
+        ("study-movielens", "study", "min_rating", 3),
+        ("study-netflix", "study", "epsilon", [step / 20 for step in range(-24, 1)]),
+    ],
+)
+def test_the_example_settings(name, job, key, value):
+    assert getattr(parse([job, "--config", str(ROOT / f"conf/{name}.toml"), *PATHS]), key) == value

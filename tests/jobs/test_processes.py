@@ -1,0 +1,132 @@
+"""Whole processes: spark-submit, a cluster, kills and rivals. Run with `make test-all`."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pyspark
+import pytest
+
+from tests.conftest import ROOT
+from tests.dense import generated_links
+from tests.jobs.conftest import rows
+
+pytestmark = pytest.mark.slow
+
+SUBMIT = Path(pyspark.__file__).with_name("bin") / "spark-submit"
+JOB = ROOT / "jobs/recommend.py"
+ENVIRONMENT = os.environ | {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
+
+
+def start(*command, **environment):
+    return psutil.Popen(
+        list(map(str, command)), env=ENVIRONMENT | environment, text=True,
+        stdout=subprocess.PIPE, stderr=subprocess.PIPE, start_new_session=True,
+    )  # fmt: skip
+
+
+def finish(process, status=0):
+    _, log = process.communicate(timeout=400)
+    assert process.returncode == status, log
+    return log
+
+
+def wait_for(process, words):
+    assert any(words in line for line in process.stderr), f"never said {words!r}"
+
+
+def whole(folder):
+    files = json.loads((folder / "_manifest.json").read_text())["files"]
+    return all((folder / name).stat().st_size == size for name, size in files.items())
+
+
+@pytest.fixture(scope="module")
+def flags(tmp_path_factory):
+    path = tmp_path_factory.mktemp("links") / "links"
+    links = generated_links(0, 3000, 2000, 100_000)
+    pd.DataFrame(links, columns=["user", "item"]).to_parquet(path)
+    return ["--input", path, "--epsilon", -0.85, "--overwrite", "--output"]
+
+
+@pytest.fixture(scope="module")
+def local(flags, tmp_path_factory):
+    folder, began = tmp_path_factory.mktemp("local") / "result", time.monotonic()
+    finish(start(sys.executable, JOB, *flags, folder))
+    return folder, rows(folder), time.monotonic() - began
+
+
+def test_two_executor_processes_give_the_same_rows(flags, local, tmp_path):
+    cluster = "--master", "local-cluster[2,1,2048]", "--conf", "spark.sql.shuffle.partitions=4"
+    finish(start(SUBMIT, *cluster, JOB, *flags, tmp_path / "out", "--task-memory", "4m"))
+    pd.testing.assert_frame_equal(rows(tmp_path / "out"), local[1], check_exact=True)
+
+
+def test_executors_without_our_libraries_are_found_first(flags, tmp_path):
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "bare"], check=True)
+    bare = {
+        "PYSPARK_DRIVER_PYTHON": sys.executable,
+        "PYSPARK_PYTHON": f"{tmp_path}/bare/bin/python",
+    }
+    command = SUBMIT, "--master", "local-cluster[1,1,1024]", JOB, *flags, tmp_path / "out"
+    log = finish(start(*command, **bare), 1)
+    assert "lacks numba" in log and "--engine join" in log and "Reading" not in log
+
+
+def test_a_standalone_cluster_outlives_an_executor(flags, local, tmp_path):
+    command = ROOT / "conf/standalone.sh", "recommend", *flags, tmp_path / "out"
+    process = start(*command, PYTHON=sys.executable)
+    wait_for(process, "Scoring 1 trial")
+    family = process.children(recursive=True)
+    executors = [p for p in family if any("GrainedExecutorBackend" in a for a in p.cmdline())]
+    assert len(executors) == 2
+
+    def work(executor):
+        return sum(child.cpu_times().user for child in executor.children(recursive=True))
+
+    # Whichever's Python next gets busy is in the middle of scoring.
+    before = [work(executor) for executor in executors]
+    while not (
+        busy := [e for e, was in zip(executors, before, strict=True) if work(e) > was + 0.5]
+    ):
+        time.sleep(0.05)
+    busy[0].kill()
+    finish(process)
+    pd.testing.assert_frame_equal(rows(tmp_path / "out"), local[1], check_exact=True)
+    assert not psutil.wait_procs(family, timeout=20)[1]
+
+
+def test_a_rival_and_then_sigterm_leave_the_result(flags, local):
+    folder, expected, _ = local
+    first = start(sys.executable, JOB, *flags, folder)
+    wait_for(first, "Reading took")
+    first.suspend()
+    assert "nother run" in finish(start(sys.executable, JOB, *flags, folder), 1)
+    first.resume()
+    wait_for(first, "Measuring took")
+    first.terminate()
+    assert "Stopped by SIGTERM" in finish(first, 1)
+    assert [*folder.parent.iterdir()] == [folder]
+    pd.testing.assert_frame_equal(rows(folder), expected)
+
+
+def test_sigkill_at_twenty_moments(flags, local):
+    folder, expected, seconds = local
+    for moment in range(1, 21):
+        process = start(sys.executable, JOB, *flags, folder)
+        with suppress(subprocess.TimeoutExpired):  # more of them late, where it writes
+            process.communicate(timeout=seconds * (moment / 20) ** 0.7)
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        _, log = process.communicate()
+        assert process.returncode in (0, -signal.SIGKILL) and "Error" not in log, log
+        assert whole(folder)
+        pd.testing.assert_frame_equal(rows(folder), expected)
+    finish(start(sys.executable, JOB, *flags, folder))
+    assert [*folder.parent.iterdir()] == [folder]

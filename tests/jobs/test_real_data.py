@@ -1,0 +1,66 @@
+"""Against an independent implementation's results on MovieLens-100K, and against the paper."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from prefdiff_spark import Graph, Method, evaluate
+from prefdiff_spark._engines.contract import Query
+from prefdiff_spark._methods import METHODS
+from prefdiff_spark._setting import trial, with_fallback
+from tests.conftest import ROOT
+
+FALLBACKS = [with_fallback(Method(name)) for name in METHODS]
+COLUMNS = ["ranking_score", "precision_all_users", "intra_similarity", "hamming", "popularity"]
+TABLE_1 = {
+    Method("nbi"): [0.106, 0.071, 0.355, 0.617, 233],
+    Method("heter-nbi", theta=-0.8): [0.101, 0.074, 0.340, 0.680, 220],
+    Method("re-nbi", eta=-0.75): [0.082, 0.085, 0.326, 0.788, 189],
+    Method("hybrid", lambda_=0.2): [0.085, 0.083, 0.296, 0.821, 167],
+    Method("pd", epsilon=-0.85): [0.082, 0.084, 0.282, 0.847, 155],
+    Method("heter-pd", epsilon=-0.8, theta=-0.25): [0.081, 0.086, 0.278, 0.858, 153],
+}
+
+
+@pytest.fixture
+def read(spark, shared):
+    schema = "user long, item long, rating int, time long"
+    return lambda name: spark.read.csv(str(shared / "data/ml-100k" / name), schema, sep="\t")
+
+
+@pytest.mark.parametrize(("engine", "methods"), [("tiled", FALLBACKS), ("join", FALLBACKS[:1])])
+def test_expected_lists(spark, shared, read, engine, methods):
+    expected = pd.read_csv(shared / "expected/ml-100k-u1-lists.csv")
+    with Graph(read("u1.base"), min_rating=3, engine=engine) as graph:
+        scorer, users = graph._engine, expected["user"].unique().tolist()
+        trials = [trial(method, 0, scorer.sizes[0]) for method in methods]
+        targets = scorer.in_trials(scorer.rows, trials).drop("split")
+        targets = targets.where(targets.user.isin(users)) if engine == "join" else None
+        lists = scorer.rank(Query(trials, 10, targets), graph._cache).lists()
+        found = pd.DataFrame(lists.where(lists.user.isin(users)).collect(), columns=lists.columns)
+    found["method"] = [methods[number].name for number in found["trial"]]
+    both = expected.merge(found, on=["method", "user", "rank"])
+    assert len(both) == len(methods) * len(users) * 10
+    assert (both["item_x"] == both["item_y"]).all()
+    np.testing.assert_allclose(both["score_x"], both["score_y"], 1e-5)
+
+
+def test_expected_metrics(shared, read):
+    expected = pd.read_csv(shared / "expected/ml-100k-u1.csv").set_index(["method", "top"])
+    result = evaluate(read("u1.base"), FALLBACKS, top=[10, 50], probe=read("u1.test"), min_rating=3)
+    found = pd.DataFrame(result.metrics.collect(), columns=result.metrics.columns)
+    found = found.set_index(["method", "top"]).loc[expected.index, expected.columns]
+    assert len(found) == 26
+    np.testing.assert_allclose(found.astype(float), expected, 0.002)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1000, 2026])
+def test_the_papers_table_1(job, shared, seed):
+    links, config = shared / "data/ml-100k/u.data", ROOT / "conf/table1.toml"
+    summary = job("evaluate", "--config", config, "--input", links, "--seed", seed).table("summary")
+    for method, cells in TABLE_1.items():
+        rows = summary[summary["method"] == method.name]
+        (row,) = rows[(rows[[*method.parameters]] == method.parameters).all(axis=1)][COLUMNS].values
+        print(method, row.round(4))
+        assert (abs(row - cells) <= [0.004, 0.003, 0.003, 0.003, 2]).all(), (method, row)

@@ -1,0 +1,101 @@
+"""What a release promises: its names and flags, and the examples in its docs."""
+
+import dataclasses
+import inspect
+import pkgutil
+import re
+
+import pytest
+
+import prefdiff_spark
+from prefdiff_spark import ml
+from prefdiff_spark._cli.arguments import fields, flag
+from prefdiff_spark._cli.settings import JOBS
+from tests.conftest import ROOT
+
+CALLS = {
+    "Method": "name parameters",
+    "Graph": "links min_rating engine task_memory",
+    "Graph.close": "self",
+    "Graph.estimate": "self method",
+    "Graph.tune": "self method top objective seed neighbours",
+    "Graph.similar": "self method top",
+    "Graph.recommend": "self method top users allow_items block_items candidates histories "
+    "keep_seen explain neighbours",
+    "Recommendations.metrics": "self",
+    "evaluate": "links methods top split probe_share probe runs min_rating objective seed "
+    "neighbours engine task_memory",
+}
+FIELDS = {
+    "Recommendations": "lists method unknown",
+    "Evaluation": "metrics summary comparison counts tunings engine",
+    "Tuning": "method curve",
+}
+COMMON = """input output overwrite dry_run min_rating since until method top epsilon theta eta lambda
+    alpha beta objective neighbours seed engine task_memory master conf verbose format user_col
+    item_col rating_col time_col ids separator encoding header quotes decimal date_order
+    max_malformed"""
+FLAGS = {
+    "recommend": "max_drop users histories allow_items block_items candidates keep_seen explain",
+    "similar": "max_drop",
+    "evaluate": "probe probe_share split runs",
+    "study": "probe_share runs experiments titles samples",
+}
+ROW_PARAMS = "userCol itemCol ratingCol minRating top rankCol"
+MODEL_PARAMS = f"""{ROW_PARAMS} predictionCol coldStartStrategy method neighbours engine taskMemory
+    epsilon theta eta lambda_ alpha beta"""
+
+
+def test_public_names():
+    modules = {module.name for module in pkgutil.iter_modules(prefdiff_spark.__path__)}
+    assert {name for name in modules if not name.startswith("_")} == {"ml"}
+    errors = {"PrefdiffError", "DataError", "SettingsError"}
+    assert {*prefdiff_spark.__all__} == {name.split(".")[0] for name in CALLS | FIELDS} | errors
+    for name, arguments in CALLS.items():
+        assert [
+            *inspect.signature(pkgutil.resolve_name(f"prefdiff_spark:{name}")).parameters
+        ] == arguments.split()
+    for name, expected in FIELDS.items():
+        found = [field.name for field in dataclasses.fields(getattr(prefdiff_spark, name))]
+        assert [field for field in found if not field.startswith("_")] == expected.split()
+
+
+def test_ml_parameters():
+    expected = {
+        ml.PreferentialDiffusion(): f"{MODEL_PARAMS} objective seed",
+        ml.PreferentialDiffusionModel(None): MODEL_PARAMS,
+        ml.TopListEvaluator(): f"{ROW_PARAMS} metricName",
+    }
+    assert {type(stage).__name__ for stage in expected} == {*ml.__all__}
+    for stage, names in expected.items():
+        assert {param.name for param in stage.params} == {*names.split()}
+
+
+@pytest.mark.parametrize("job", FLAGS)
+def test_flags_are_kept_and_documented(job):
+    assert {*fields(JOBS[job])} == {*COMMON.split(), *FLAGS[job].split()}
+    docs = "".join((ROOT / "docs" / page).read_text() for page in ("jobs.md", "input.md"))
+    assert [name for name in fields(JOBS[job]) if f"`{flag(name)}" not in docs] == []
+
+
+def run_examples(page, **names):
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
+        exec(code, names)
+    return names
+
+
+def test_the_python_examples(spark, tmp_path, monkeypatch):
+    names = run_examples("docs/python.md", spark=spark, folder=str(tmp_path))
+    written = spark.read.parquet(f"{tmp_path}/lists").where("user = 'a' and rank = 1").first()
+    assert (written.item, written.score) == ("z", pytest.approx(7 / 15))
+    assert names["evaluation"].counts["probe_links"] == 2
+
+
+@pytest.mark.slow
+def test_the_examples_for_als_users(spark, tmp_path):
+    names = run_examples("docs/als.md", spark=spark, folder=str(tmp_path))
+    assert len(names["best"].avgMetrics) == 2 and names["loaded"].getEpsilon() == -0.5
+
+
+def test_the_example_for_a_service():
+    assert run_examples("docs/publishing.md")["load"](ROOT / "tests/stored/result-1").num_rows == 7
