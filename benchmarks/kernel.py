@@ -15,7 +15,7 @@ USERS, ITEMS, EACH, WIDTH = 14_000, 27_000, 145, 2304
 
 def report() -> None:
     random = np.random.default_rng(0)
-    odds = (random.permutation(ITEMS) + 31.0) ** -1.1
+    odds = (np.arange(ITEMS) + 31.0) ** -1.1
     draws = random.choice(ITEMS, (USERS, EACH), p=odds / odds.sum())
     held = Sparse.of(np.full(USERS, EACH), np.sort(draws).ravel())
     stripe = panels.new_panels(WIDTH // panels.LANES, ITEMS)
@@ -25,7 +25,7 @@ def report() -> None:
     items, hidden = np.arange(WIDTH, dtype=np.uint32), transpose(held, ITEMS)
     nothing = np.zeros(USERS + 1, int), np.zeros(0, np.float32), np.zeros(0, int)
     # Compiled afresh, since cached code cannot be inspected.
-    scan = numba.njit(panels.scan.py_func, error_model="numpy")  # type: ignore[attr-defined]
+    scan = numba.njit(panels.scan.py_func, error_model="numpy")  # type: ignore
 
     def run() -> None:
         heaps = Heaps.empty(np.full(USERS, 50))

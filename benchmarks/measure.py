@@ -36,7 +36,7 @@ def measure(command: list[str], out: Path) -> Measure:
                 family = [process, *process.children(recursive=True)]
                 sizes = {member: member.memory_info().rss for member in family}
                 memory = max(memory, sum(sizes.values()))
-                workers = (sizes[m] for m in family if "daemon" in " ".join(m.cmdline()[:3]))
+                workers = (sizes[m] for m in family if m != process and "java" not in m.name())
                 worker = max([worker, *workers])
             time.sleep(0.2)
         seconds = time.monotonic() - start

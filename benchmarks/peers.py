@@ -46,7 +46,9 @@ def als_accuracy(links: DataFrame, out: str, rank: str, probe: str) -> None:
     depth = 20 + held.agg(F.max(F.size("held"))).collect()[0][0]
     lists = fit(links, int(rank)).recommendForAllUsers(depth).join(held, "user")
     lists = lists.selectExpr("user", "slice(array_except(recommendations.item, held), 1, 20)")
-    metrics = RankingMetrics(lists.join(truth, "user").drop("user").rdd.map(tuple).cache())
+    metrics: RankingMetrics = RankingMetrics(
+        lists.join(truth, "user").drop("user").rdd.map(tuple).cache()
+    )
     Path(out).mkdir()
     found = {"recall": metrics.recallAt(20), "ndcg": metrics.ndcgAt(20)}
     Path(out, "accuracy.json").write_text(json.dumps(found))

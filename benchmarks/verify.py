@@ -29,4 +29,4 @@ def verify(links: Path, result: Path, epsilon: float, top: int = 50, sample: int
         same += (own["item"] == expected).all()
     if worst > 1e-4:
         raise SystemExit(f"A score in {result} is off by {worst:.1e}")
-    return f"{len(users)} lists right to {worst:.0e} of their best score, {same} in the very same order"
+    return f"{len(users)} lists right to {worst:.0e} of their best score, {same} in the same order"

@@ -75,7 +75,7 @@ class Controls:
     def _targets(
         self, method: Method, users: DataFrame | None, candidates: DataFrame | None
     ) -> tuple[list[float | None], DataFrame]:
-        rows, epsilons = self._rows, [None]
+        rows, epsilons = self._rows, list[float | None]([None])
         if users is None and candidates is None:
             return [None], rows.withColumn("trial", F.lit(0))
         if candidates is not None:

@@ -139,7 +139,7 @@ def test_sample_lists_are_real_and_name_no_user(result, runs):
     dense, tables = runs[0], result.samples
     assert set(tables["samples"].columns) == {"reader", "epsilon", "rank", "title"}
     for (reader, epsilon), own in tables["samples"].groupby(["reader", "epsilon"]):
-        titles = tables["histories"].query("reader == @reader")["title"]
+        titles = tables["histories"].groupby("reader").get_group(reader)["title"]
         held = np.isin(dense.items, [int(title.split()[-1]) for title in titles])
         assert (dense.a == held).all(1).any()
         scores = dense.scores(Method("pd", epsilon=epsilon), held[None] * 1.0)[0]

@@ -1,14 +1,10 @@
-"""Get the executors ready for the tiled engine, in the job's first seconds."""
+"""Find out in the first seconds whether a cluster's executors can run the tiled engine."""
 
 import shutil
-from collections.abc import Iterable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from threading import Thread
-from typing import Any
 
-import numpy as np
 from pyspark.sql import SparkSession
 
 import prefdiff_spark
@@ -24,29 +20,10 @@ ADVICE = (
 
 
 def prepare_executors(spark: SparkSession, cleanup: ExitStack) -> None:
-    if spark.sparkContext.master.partition("[")[0] == "local":
-        Thread(target=_warm_up, args=[spark], daemon=True).start()
-    else:
-        _check(spark, cleanup)
-
-
-def _warm_up(spark: SparkSession) -> None:
-    """Python workers take seconds to start, which they can do while the input is opened."""
-
-    def load(batches: Iterable[Any]) -> Iterable[Any]:
-        from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, transpose
-
-        transpose(Sparse.singles(np.zeros(1)), 1)
-        return batches
-
-    with suppress(Exception):  # any fault shows again, in the job's own thread
-        tasks = spark.sparkContext.defaultParallelism
-        spark.range(0, tasks, 1, tasks).mapInArrow(load, "id long").collect()
-
-
-def _check(spark: SparkSession, cleanup: ExitStack) -> None:
     """Refuse executors that lack our dependencies. If they lack only this package, send it."""
     context, needed = spark.sparkContext, NEEDED
+    if str(context.master).partition("[")[0] == "local":
+        return
 
     # A nested function travels by value, so it runs where this package is missing.
     def missing(_: int) -> list[str]:

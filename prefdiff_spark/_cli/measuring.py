@@ -54,7 +54,7 @@ def evaluate(run: Run, settings: EvaluateSettings) -> str:
         p: {t.method.parameters.get(p) for ts in result.tunings for t in ts} - {None}
         for p in PARAMETERS
     }
-    resolved = {p: min(found, default=None) for p, found in values.items() if len(found) < 2}
+    resolved = {p: next(iter(found), None) for p, found in values.items() if len(found) < 2}
     of_probe = {k: v for k, v in result.counts.items() if "probe" in k or k == "new_users"}
     lines = [
         summaries.input_counts(result.counts),

@@ -65,7 +65,7 @@ def time(value: Any) -> Any:
 def pairs(value: Any) -> dict[str, str]:
     """From KEY=VALUE texts, or a TOML table, in which dotted keys nest."""
     if isinstance(value, dict):
-        flat = {}
+        flat: dict[str, str] = {}
         for key, inner in value.items():
             if isinstance(inner, dict):
                 flat |= {f"{key}.{rest}": text for rest, text in pairs(inner).items()}

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import pandas as pd
@@ -96,8 +97,10 @@ def evaluate(
             comparison = _comparison(ranking, summary, methods, tops, whole.items)
             counts = counts_of(distinct, census) | _probe_counts(ranking, len(methods))
     counts["dropped_probe_links"] = dropped
-    tables = (results.to_table(links.sparkSession, t) for t in (metrics, summary, comparison))
-    return Evaluation(*tables, counts=counts, tunings=tunings, engine=scorer.name)
+    table = partial(results.to_table, links.sparkSession)
+    return Evaluation(
+        table(metrics), table(summary), table(comparison), counts, tunings, scorer.name
+    )
 
 
 def check(

@@ -127,7 +127,7 @@ class _Reader(MLReader):
         metadata = DefaultParamsReader.loadMetadata(path, self.sc)
         if metadata.get("format_version") != FORMAT_VERSION:
             raise DataError(
-                f"{path} holds a {metadata['class']} in format {metadata.get('format_version')}, and "
+                f"{path} holds {metadata['class']}, format {metadata.get('format_version')}, and "
                 f"this version reads models in format {FORMAT_VERSION}. Check the path, or upgrade."
             )
         model = PreferentialDiffusionModel(self.sparkSession.read.parquet(f"{path}/links"))

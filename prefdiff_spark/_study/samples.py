@@ -26,12 +26,11 @@ def samples(
 ) -> dict[str, pd.DataFrame]:
     """From the first run's training links."""
 
-    def titled(table: DataFrame) -> pd.DataFrame:
-        table = to_pandas(table)
-        names = {}
+    def titled(rows: DataFrame) -> pd.DataFrame:
+        table, names = to_pandas(rows), dict[object, str]()
         if titles is not None:
             wanted = titles.where(F.col("item").isin(table["item"].unique().tolist()))
-            names = dict(wanted.groupBy("item").agg(F.min("title")).collect())
+            names = {r[0]: r[1] for r in wanted.groupBy("item").agg(F.min("title")).collect()}
         return table.assign(title=[names.get(item) or str(item) for item in table["item"]])
 
     with ExitStack() as cache:

@@ -126,7 +126,7 @@ def test_controls(spark, graph, controls):
         unknown["history_items"] = 1
     epsilons = dict.fromkeys(held)
     if "users" in controls:
-        epsilons = {user: [None, -0.2, 0.0][at % 3] for at, user in enumerate([*held][:9] + [555])}
+        epsilons = {user: [None, -0.2, 0.0][at % 3] for at, user in enumerate([555, *held][:10])}
         options["users"] = frame(spark, epsilons.items(), "user long, epsilon double")
         unknown["users"] = 1
     asked = dict.fromkeys(epsilons, True)

@@ -2,6 +2,6 @@
 
 On the driver:  engine and ranking wire the stages; plan chooses the order and the tiles.
 Between tasks:  parcels carries packed objects as DataFrame rows; spool keeps them on local disk.
-In a task:      shards packs links; matrix gives rows of scores or columns of weights;
-                scoring fills each tile's lists; views turns those into tables.
+In a task:      shards packs links; positions renumbers items; matrix gives rows of scores or
+                columns of weights; scoring fills each tile's lists; views turns those into tables.
 """

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from prefdiff_spark._engines.tiled.kernels.heaps import LAST
 from prefdiff_spark._engines.tiled.kernels.panels import LANES, push
 from prefdiff_spark._engines.tiled.kernels.paths import Chunk, Rows, scale, spread
 from prefdiff_spark._engines.tiled.kernels.sparse import (
@@ -17,6 +16,7 @@ from prefdiff_spark._engines.tiled.kernels.sparse import (
     transpose,
 )
 from prefdiff_spark._engines.tiled.plan import Budget
+from prefdiff_spark._engines.tiled.positions import Positions
 from prefdiff_spark._engines.tiled.shards import Shard
 from prefdiff_spark._engines.tiled.spool import Spool
 from prefdiff_spark._weights import Diffusion, Weight
@@ -27,32 +27,24 @@ Runs = Iterator[tuple[int, int, Rows]]  # first row, end, and their sums
 
 
 class Graph:
-    """Links, from a function that reads their shards."""
+    """Links by position, spooled shard by shard."""
 
-    def __init__(self, shards: Callable[[], Iterable[Shard]], catalogue: int, budget: Budget):
-        self._shards, self.catalogue, self.budget = shards, catalogue, budget
+    def __init__(self, shards: Iterable[Shard], positions: Positions, budget: Budget) -> None:
+        self.positions, self.degrees, self.budget = positions, positions.degrees, budget
+        self.catalogue = len(self.degrees)
+        self._loaders = list(map(Spool().put, shards))
 
-    @cached_property
-    def degrees(self) -> np.ndarray:
-        return self.sum_over_users(0)
+    def shards(self) -> Iterator[Shard]:
+        return (load() for load in self._loaders)
 
     @cached_property
     def reach(self) -> np.ndarray:
         """How many two-step paths leave each item."""
         return self.sum_over_users(1)
 
-    @cached_property
-    def by_position(self) -> np.ndarray:
-        """The catalogue in the order that settles ties."""
-        return np.argsort(-self.degrees, kind="stable").astype(np.uint32)
-
-    @cached_property
-    def ties(self) -> np.ndarray:
-        return LAST - np.argsort(self.by_position)
-
     def sum_over_users(self, power: float) -> np.ndarray:
         sums = np.zeros(self.catalogue)
-        for shard in self._shards():
+        for shard in self.shards():
             add_to_columns(shard.held, _power(shard.held.lengths, power), sums)
         return sums
 
@@ -65,9 +57,9 @@ class Graph:
 
     @cached_property
     def _chunks(self) -> list[Callable[[], Chunk]]:
-        costs = [8 * len(s.held.entries) + 48 * len(s.users) for s in self._shards()]
+        costs = [8 * len(s.held.entries) + 48 * len(s.users) for s in self.shards()]
         runs = batches(np.array(costs), self.budget.chunk)
-        shards = iter(self._shards())
+        shards = self.shards()
         chunks = (self._chunk([next(shards) for _ in range(first, end)]) for first, end in runs)
         if len(runs) == 1:
             only = next(chunks)
@@ -90,7 +82,7 @@ class Neighbours(Graph):
     @cached_property
     def reach(self) -> np.ndarray:
         reach = np.zeros(self.catalogue)
-        for shard in self._shards():
+        for shard in self.shards():
             reach[shard.users.to_numpy()] = shard.held.lengths
         return reach
 

@@ -1,7 +1,6 @@
 """A task's tiles. Every task walks the same sequence of tiles, and works on each nth one."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from itertools import count
 from typing import NamedTuple
 
@@ -9,12 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from prefdiff_spark._engines.tiled.kernels import panels
-from prefdiff_spark._engines.tiled.kernels.heaps import Heaps, merge, offer_asked
+from prefdiff_spark._engines.tiled.kernels.heaps import LAST, Heaps, merge, offer_asked
 from prefdiff_spark._engines.tiled.kernels.paths import Rows, select
 from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, batches, transpose
 from prefdiff_spark._engines.tiled.matrix import Graph, Neighbours, Transfer
 from prefdiff_spark._engines.tiled.parcels import Inbox, Kind, Parcel
 from prefdiff_spark._engines.tiled.plan import Plan
+from prefdiff_spark._engines.tiled.positions import Positions
 from prefdiff_spark._engines.tiled.shards import Shard
 from prefdiff_spark._engines.tiled.spool import Spool
 from prefdiff_spark._weights import ONE, Diffusion
@@ -30,12 +30,7 @@ class Ranked(NamedTuple):
     degrees: np.ndarray  # of the asked items, as are the next two
     scores: np.ndarray
     leads: np.ndarray  # empty unless the ranking score is wanted
-    by_position: np.ndarray  # catalogue numbers
-
-    def lists(self) -> tuple[Sparse, np.ndarray]:
-        """Each user's items, best first, and their scores."""
-        (starts, positions), scores = self.heaps.decode()
-        return Sparse(starts, self.by_position[positions]), scores
+    numbers: np.ndarray  # the catalogue number at each position
 
 
 class Task:
@@ -56,35 +51,34 @@ class Task:
     def graph(self, trial: int) -> Graph:
         split = self.plan.trials[trial].split
         if split not in self._graphs:
-            shards = partial(self.inbox.each, Kind.GRAPH, split)
-            self._graphs = {split: Graph(shards, self.plan.catalogue, self.plan.budget)}
+            self._graphs.clear()
+            positions = Positions(self.inbox.each(Kind.GRAPH, split), self.plan.catalogue)
+            shards = map(positions.of_users, self.inbox.each(Kind.GRAPH, split))
+            self._graphs[split] = Graph(shards, positions, self.plan.budget)
         return self._graphs[split]
 
     def transfer(self, trial: int) -> Transfer | None:
-        plan, scorer = self.plan, self.plan.trials[trial].scorer
-        if plan.truncated:
-            shards = partial(self.inbox.each, Kind.TRANSFER, trial)
-            return Transfer(
-                Neighbours(shards, plan.catalogue, plan.budget), Diffusion(ONE, ONE, ONE)
-            )
-        return Transfer(self.graph(trial), scorer) if isinstance(scorer, Diffusion) else None
+        graph, scorer = self.graph(trial), self.plan.trials[trial].scorer
+        if self.plan.truncated:
+            shards = map(graph.positions.of_neighbours, self.inbox.each(Kind.TRANSFER, trial))
+            neighbours = Neighbours(shards, graph.positions, graph.budget)
+            return Transfer(neighbours, Diffusion(ONE, ONE, ONE))
+        return Transfer(graph, scorer) if isinstance(scorer, Diffusion) else None
 
     def listable(self, trial: int) -> np.ndarray:
         """The items that a list may hold, most popular first."""
         graph = self.graph(trial)
-        items = graph.by_position[: np.count_nonzero(graph.degrees)]
-        if not self.plan.filtered:
-            return items
-        allowed = [shard.held.entries for shard in self.inbox.each(Kind.ALLOWED)]
-        return items[np.isin(items, np.concatenate(allowed))] if allowed else items[:0]
+        allowed = np.full(self.plan.catalogue, not self.plan.filtered)
+        for shard in self.inbox.each(Kind.ALLOWED):
+            allowed[shard.held.entries] = True
+        listable = allowed[graph.positions.numbers] & (graph.degrees > 0)
+        return np.flatnonzero(listable).astype(np.uint32)
 
     def blocks(self, trial: int) -> Iterator[Shard]:
         """The trial's users, in blocks whose lists fit the budget."""
-        plan = self.plan
-        place = (
-            (Kind.TARGETS, trial) if plan.own_targets else (Kind.GRAPH, plan.trials[trial].split)
-        )
-        for shard in self.inbox.each(*place):
+        plan, graph = self.plan, self.graph(trial)
+        own = map(graph.positions.of_users, self.inbox.each(Kind.TARGETS, trial))
+        for shard in own if plan.own_targets else graph.shards():
             if plan.askers_only:
                 shard = shard.take(shard.asked.lengths > 0)
             held, asked = shard.held.lengths, shard.asked.lengths
@@ -107,7 +101,7 @@ class Tile:
         plan, graph = task.plan, task.graph(trial)
         self._plan, self._block, self._items = plan, block, items
         self._ties = np.zeros(plan.catalogue, np.int64)
-        self._ties[items] = graph.ties[items]
+        self._ties[items] = LAST - items
         nothing = Sparse.of(np.zeros(len(block.users), int), np.empty(0))
         self._hidden = nothing if plan.keep_seen else block.held
         asked = block.asked.entries
@@ -119,7 +113,7 @@ class Tile:
             degrees=graph.degrees[asked].astype(np.int64),
             scores=np.zeros(len(asked), np.float32),
             leads=np.zeros(len(asked) * plan.ranking_score, np.int64),
-            by_position=graph.by_position,
+            numbers=graph.positions.numbers,
         )
 
     def follow_paths(self, transfer: Transfer) -> None:

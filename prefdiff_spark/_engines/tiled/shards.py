@@ -20,7 +20,6 @@ from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, add_to_columns
 from prefdiff_spark._engines.tiled.parcels import Inbox, Kind, Parcel, send, unpack
 from prefdiff_spark._links import Census, Role
 
-SHARD_ROWS = 2_500_000  # more would be no faster, and would leave cores idle
 PACKING_BYTES = 160  # a row, at the peak of packing
 
 
@@ -41,7 +40,7 @@ class Shard(NamedTuple):
 
 def pack(rows: DataFrame, kind: Kind, census: Census, at_most: int, budget: int) -> DataFrame:
     """Shards of about `at_most` rows (group, user, item, role, and perhaps weight)."""
-    shards = 1 << (max(at_most - 1, 0) // min(budget // PACKING_BYTES, SHARD_ROWS)).bit_length()
+    shards = 1 << (max(at_most - 1, 0) // (budget // PACKING_BYTES)).bit_length()
     numbered = rows.join(census.numbers, "item", "left")
     # One narrow column crosses the shuffle faster than three.
     role = f"if(number is null, {Role.KNOWN.value}L, role)"
@@ -85,7 +84,7 @@ def pack_partition(kind: Kind, batches: Iterable[pa.RecordBatch]) -> Iterator[Pa
     for group in np.flatnonzero(np.bincount(groups)):
         rows = groups == group
         shard = _shard(ids, keys[rows], None if weights is None else weights[rows])
-        yield Parcel(kind, group, block, 0, shard)
+        yield Parcel(kind, int(group), block, 0, shard)
 
 
 def _shard(ids: pa.Array, keys: np.ndarray, weights: np.ndarray | None) -> Shard:

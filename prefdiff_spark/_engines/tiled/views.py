@@ -21,11 +21,11 @@ Columns = Iterator[dict[str, Any]]
 
 def lists(inbox: Inbox) -> Columns:
     for trial, ranked in _each_ranked(inbox):
-        listed, scores = ranked.lists()
+        listed, scores = ranked.heaps.decode()
         yield {
             "trial": trial,
             "user": ranked.users.take(listed.owners),
-            "number": listed.entries.astype(np.int32),
+            "number": ranked.numbers[listed.entries].astype(np.int32),
             "rank": _ranks(listed),
             "score": scores,
         }
@@ -33,7 +33,7 @@ def lists(inbox: Inbox) -> Columns:
 
 def placements(plan: Plan, inbox: Inbox) -> Columns:
     for trial, ranked in _each_ranked(inbox):
-        listed, asked, users = ranked.lists()[0], ranked.asked, ranked.asked.owners
+        listed, asked, users = ranked.heaps.decode()[0], ranked.asked, ranked.asked.owners
         _, in_asked, in_lists = np.intersect1d(_pairs(asked), _pairs(listed), True, True)
         order = np.argsort(in_lists)
         in_asked, in_lists = in_asked[order], in_lists[order]
@@ -112,23 +112,23 @@ def lists_with_reasons(plan: Plan, inbox: Inbox) -> Columns:
     """Each task takes a share of the listed items, and writes their rows of the lists."""
     task, scratch = Task(plan, inbox), np.zeros(plan.catalogue)
     catalogue = pa.Table.from_batches(inbox.each(Kind.IDS)).sort_by("number")
-    ids = catalogue["item"].combine_chunks()
     for trial in task.trials():
         graph, transfer = task.graph(trial), task.transfer(trial)
         assert transfer
+        ids = catalogue["item"].combine_chunks().take(graph.positions.numbers)
         items = _listed_items(task, [trial])[inbox.task :: plan.tasks]
         for first, end, columns in transfer.columns(items, long_runs=True):
             for block, ranked in zip(
                 task.blocks(trial), inbox.each(Kind.RANKED, trial), strict=True
             ):
-                listed, scores = ranked.lists()
+                listed, scores = ranked.heaps.decode()
                 starts, found = _entries_of(items[first:end], listed, plan)
                 users = listed.owners[found]
                 heaps = Heaps.empty(np.minimum(ranked.held[users], plan.explain))
-                largest_terms(columns, starts, users, block.held, graph.ties, heaps, scratch)
+                largest_terms(columns, starts, users, block.held, heaps, scratch)
                 reasons, contributions = heaps.decode()
                 terms = pa.StructArray.from_arrays(
-                    [ids.take(graph.by_position[reasons.entries]), pa.array(contributions)],
+                    [ids.take(reasons.entries), pa.array(contributions)],
                     ["item", "contribution"],
                 )
                 yield {
@@ -150,16 +150,15 @@ def _each_ranked(inbox: Inbox) -> Iterator[tuple[int, Ranked]]:
 def _lists_of_linked_users(task: Task, *trials: int) -> Iterator[Sparse]:
     for trial in trials:
         for ranked in task.inbox.each(Kind.RANKED, trial):
-            yield ranked.lists()[0].take(ranked.held > 0)
+            yield ranked.heaps.decode()[0].take(ranked.held > 0)
 
 
 def _listed_items(task: Task, trials: Sequence[int]) -> np.ndarray:
     listed = np.zeros(task.plan.catalogue, bool)
     for trial in trials:
         for ranked in task.inbox.each(Kind.RANKED, trial):
-            listed[ranked.lists()[0].entries] = True
-    by_position = task.graph(trials[0]).by_position
-    return by_position[listed[by_position]]
+            listed[ranked.heaps.decode()[0].entries] = True
+    return np.flatnonzero(listed)
 
 
 def _entries_of(items: np.ndarray, listed: Sparse, plan: Plan) -> Sparse:

@@ -99,7 +99,7 @@ def _in_order(heaps: Heaps) -> Heaps:
 
 
 @inline
-def lead_over(score: np.float32, rivals: np.ndarray, count: int) -> int:
+def lead_over(score: np.float32, rivals: np.ndarray, count: int) -> np.integer:
     """Rivals above a score less rivals below it, beyond what they would give at score 0."""
     lead = np.int32(0)
     for at in range(count):

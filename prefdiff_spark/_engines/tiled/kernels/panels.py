@@ -145,12 +145,12 @@ def scan(
                     scores[lane] = 0 if mask >> lane & 1 else scores[lane]
                 for at in span(asked_starts, user):
                     leads[at] += lead_over(asked_scores[at], scores, LANES)
-            entering = 0
+            entering = np.int64(0)
             for lane in range(LANES):
                 entering |= np.int64(not scores[lane] < floor) << lane
             entering &= used & ~mask
             while entering:
-                lane = trailing_zeros(entering)
+                lane = trailing_zeros(entering)  # type: ignore[call-arg]
                 entering &= entering - 1
                 offer(keys, starts[user], starts[user + 1], key_of(scores[lane], lane_ties[lane]))
                 floors[user] = score_of(keys[starts[user]])
