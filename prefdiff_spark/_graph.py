@@ -41,6 +41,9 @@ class Recommendations:
         exposure = self._ranking.exposure([self._top], pooled=True)
         with stage("Measuring"):
             row = to_pandas(diversity(exposure, self._catalogue).drop("users"))
+        if row.empty:  # no listed user has a link
+            row.loc[0] = {"trial": 0, "top": self._top, "distinct_items": 0, "coverage": 0.0}
+        row = row.astype({"trial": int, "top": int, "distinct_items": int})
         return results.to_table(self.lists.sparkSession, results.label(row, [[self.method]]))
 
 

@@ -7,8 +7,6 @@ import time
 import traceback
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from importlib import import_module
-from threading import Thread
 from typing import Any
 
 from prefdiff_spark._cli import listing, measuring, session
@@ -62,8 +60,6 @@ def _run(settings: Settings, console: Console, cleanup: ExitStack, start: float)
     uris = [*paths_of(settings), settings.output, settings.master or ""]
     console.redactor = Redactor(settings.conf, uris)
     _stop_on_signals(cleanup)
-    if settings.engine != "join":  # numba loads while the JVM starts
-        Thread(target=import_module, args=["prefdiff_spark._engines.tiled.engine"]).start()
     with stage("Starting Spark"):
         spark = session.start(settings, cleanup)
         _stop_on_signals(cleanup)  # Spark has put in its own handler

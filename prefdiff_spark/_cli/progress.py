@@ -23,7 +23,7 @@ class Console(logging.Handler):
         self._stages: list[str] = []
         self._closed_event = Event()
         self._bar = tqdm(
-            disable=None, leave=False, bar_format="{desc} {bar:20} {n}/{total_fmt} tasks"
+            disable=None, delay=1, leave=False, bar_format="{desc} {bar:20} {n}/{total_fmt} tasks"
         )
 
     def emit(self, record: logging.LogRecord) -> None:

@@ -49,15 +49,17 @@ def measure(
     wanted: Collection[str] = METRICS,
 ) -> pd.DataFrame:
     """trial, top and the wanted metrics."""
-    sizes = pd.DataFrame([engine.sizes[trial.split] for trial in trials]).rename_axis("trial")
-    table = pd.DataFrame(
-        index=pd.MultiIndex.from_product([sizes.index, tops], names=["trial", "top"])
-    )
-    table = table.join(sizes[["askers", "known"]])
+    rows = [
+        (number, top, size.askers, size.known)
+        for number, size in enumerate(engine.sizes[trial.split] for trial in trials)
+        for top in tops
+    ]
+    table = pd.DataFrame(rows, columns=["trial", "top", "askers", "known"])
 
     def add(columns: DataFrame) -> pd.DataFrame:
         keys = [key for key in ("trial", "top") if key in columns.columns]
-        return table.join(to_pandas(columns).set_index(keys).astype(float))
+        found = to_pandas(columns).astype(float).astype(dict.fromkeys(keys, int))
+        return table.merge(found, "left", on=keys)
 
     with stage("Measuring"):
         if "ranking_score" in wanted:
@@ -70,11 +72,12 @@ def measure(
             table[[*OF_HITS]] = table[[*OF_HITS]].fillna(0).div(table["askers"], axis="index")
         if {*OF_EXPOSURE, "intra_similarity"} & {*wanted}:
             table = add(diversity(ranking.exposure(tops), engine.census.items))
+            table["distinct_items"] = table["distinct_items"].fillna(0).astype(int)
         if "intra_similarity" in wanted:
             table = add(ranking.similarity(tops))
             mean = table["similarity"].fillna(0) / table["users"]
-            table["intra_similarity"] = mean.where(table.index.get_level_values("top") > 1)
-    return table[[name for name in METRICS if name in wanted]].reset_index()
+            table["intra_similarity"] = mean.where(table["top"] > 1)
+    return table[["trial", "top", *(name for name in METRICS if name in wanted)]]
 
 
 def gains(placements: DataFrame, tops: Sequence[int], catalogue: int) -> DataFrame:

@@ -40,5 +40,8 @@ def summarise(
 
 def to_table(spark: SparkSession, table: pd.DataFrame) -> DataFrame:
     table = table.drop(columns="setting", errors="ignore")
-    types = {n: "string" if n in _TEXT else "int" if n in _WHOLE else "double" for n in table}
+    types = {name: "long" if table[name].dtype.kind == "i" else "double" for name in table}
+    types |= {
+        name: "string" if name in _TEXT else "int" for name in types if name in _TEXT + _WHOLE
+    }
     return to_spark(spark, table, ", ".join(f"`{name}` {kind}" for name, kind in types.items()))

@@ -193,4 +193,6 @@ def test_bad_epsilons(spark, graph, rows, words):
 
 
 def test_no_users_no_rows(spark, graph):
-    assert graph.recommend(PD, users=frame(spark, [], "user long")).lists.count() == 0
+    result = graph.recommend(PD, users=frame(spark, [], "user long"))
+    metrics = result.metrics().first()
+    assert (result.lists.count(), metrics.distinct_items, metrics.hamming) == (0, 0, None)

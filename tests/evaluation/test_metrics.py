@@ -83,3 +83,15 @@ def test_the_interval_covers_the_truth_as_often_as_it_says():
 def test_an_empty_probe_set_is_refused(spark):
     with pytest.raises(DataError, match="probe set is empty"):
         evaluate(frame(spark, LINKS), METHODS, probe=frame(spark, LINKS[:5]), engine="join")
+
+
+@pytest.mark.slow
+def test_lists_of_one_item_with_no_hit(spark, engine):
+    links, probe = frame(spark, [(1, 1), (2, 1), (2, 2)]), frame(spark, [(1, 3)])
+    row = evaluate(links, METHODS[:1], top=[1], probe=probe, engine=engine).metrics.first()
+    assert (row.ranking_score, row.ndcg, row.intra_similarity, row.distinct_items) == (
+        1,
+        0,
+        None,
+        1,
+    )
