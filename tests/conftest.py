@@ -24,9 +24,6 @@ def spark(request, tmp_path_factory):
     os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
     os.environ["PYTHONPATH"] = f"{ROOT}{os.pathsep}{ROOT / 'prefdiff_spark/_cli/worker'}"
     builder = SparkSession.builder.config("spark.sql.shuffle.partitions", 2)
-    # On tables this small, compiling each query would take longer than running it.
-    builder = builder.config("spark.sql.codegen.wholeStage", "false")
-    builder = builder.config("spark.sql.codegen.factoryMode", "NO_CODEGEN")
     if ansi := os.environ.get("PREFDIFF_TEST_ANSI"):
         builder = builder.config("spark.sql.ansi.enabled", ansi)
     if remote := os.environ.get("PREFDIFF_TEST_REMOTE"):

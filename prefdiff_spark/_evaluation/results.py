@@ -41,7 +41,6 @@ def summarise(
 def to_table(spark: SparkSession, table: pd.DataFrame) -> DataFrame:
     table = table.drop(columns="setting", errors="ignore")
     types = {name: "long" if table[name].dtype.kind == "i" else "double" for name in table}
-    types |= {
-        name: "string" if name in _TEXT else "int" for name in types if name in _TEXT + _WHOLE
-    }
+    types |= {name: "string" for name in table if name in _TEXT}
+    types |= {name: "int" for name in table if name in _WHOLE}
     return to_spark(spark, table, ", ".join(f"`{name}` {kind}" for name, kind in types.items()))

@@ -106,8 +106,9 @@ def combinations():
     yield ("users", "allow_items", "block_items", "explain")
     yield ("candidates", "histories", "keep_seen", "neighbours", "explain")
     random = np.random.default_rng(4)
-    for _ in range(2):
-        yield tuple(name for name in CONTROLS if random.random() < 0.4)
+    for _ in range(3):
+        drawn = tuple(name for name in CONTROLS if random.random() < 0.4)
+        yield pytest.param(drawn, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize("controls", list(combinations()), ids="+".join)

@@ -89,9 +89,5 @@ def test_an_empty_probe_set_is_refused(spark):
 def test_lists_of_one_item_with_no_hit(spark, engine):
     links, probe = frame(spark, [(1, 1), (2, 1), (2, 2)]), frame(spark, [(1, 3)])
     row = evaluate(links, METHODS[:1], top=[1], probe=probe, engine=engine).metrics.first()
-    assert (row.ranking_score, row.ndcg, row.intra_similarity, row.distinct_items) == (
-        1,
-        0,
-        None,
-        1,
-    )
+    assert (row.ranking_score, row.ndcg, row.distinct_items) == (1, 0, 1)
+    assert row.intra_similarity is None
