@@ -69,12 +69,16 @@ def scale(bench: Bench) -> None:
     small, given = bench.verified("2m", "2m"), bench.beside_als("20m")
     print(f"  {verify(links, given.out, EPSILON)}")
     ratio(given, small)
-    ratio(bench.ours("20m-csv", "recommend", bench.data.csv("20m"), *GIVEN), given)
     users = bench.data.some_users("20m", 1000)
     ratio(bench.ours("20m-users", "recommend", links, *GIVEN, "--users", users), given)
     ratio(bench.ours("20m-explain", "recommend", links, *GIVEN, "--explain", 3), given)
     ratio(bench.ours("20m-evaluate", "evaluate", links, *GIVEN), given)
     ratio(bench.verified("100m", "100m"), given)
+
+
+def text(bench: Bench) -> None:
+    csv, parquet = bench.data.csv("20m"), bench.verified("20m", "20m")
+    ratio(bench.ours("20m-csv", "recommend", csv, *GIVEN), parquet)
 
 
 def awkward(bench: Bench) -> None:
@@ -92,28 +96,34 @@ def study(bench: Bench) -> None:
     ratio(ours, bench.peer("ml-100k-als", "als", bench.data.links("ml-100k"), 10))
 
 
-def accuracy(bench: Bench) -> None:
-    """On Gowalla's standard split: the baselines, and what --neighbours gives up."""
+def on_gowalla(bench: Bench, name: str, *flags: object) -> None:
     links, probe = bench.data.links("gowalla"), bench.data.links("gowalla-test")
+    out = bench.ours(name, "evaluate", links, "--probe", probe, "--top", 20, *flags).out
+    print(pd.read_parquet(out / "summary")[["method", "epsilon", "recall", "ndcg"]])
 
-    def evaluate(name: str, *flags: object) -> None:
-        out = bench.ours(name, "evaluate", links, "--probe", probe, "--top", 20, *flags).out
-        print(pd.read_parquet(out / "summary")[["method", "epsilon", "recall", "ndcg"]])
 
-    evaluate("gowalla-accuracy", "--method", "pd,item-cf,popularity")
+def accuracy(bench: Bench) -> None:
+    on_gowalla(bench, "gowalla-accuracy", "--method", "pd,item-cf,popularity")
+    links, probe = bench.data.links("gowalla"), bench.data.links("gowalla-test")
     for rank in bench.ranks:
         out = bench.peer(f"gowalla-als-{rank}-accuracy", "als_accuracy", links, rank, probe).out
         print(f"  {(out / 'accuracy.json').read_text()}")
-    for neighbours in (20, 200):
-        evaluate(f"gowalla-{neighbours}", "--epsilon", -0.2, "--neighbours", neighbours)
-    evaluate("gowalla-exact", "--epsilon", -0.2)
+
+
+def neighbours(bench: Bench) -> None:
+    on_gowalla(bench, "gowalla-exact", "--epsilon", -0.2)
+    for count in (20, 200):
+        on_gowalla(bench, f"gowalla-{count}", "--epsilon", -0.2, "--neighbours", count)
 
 
 def kernels(_: Bench) -> None:
     kernel.report()
 
 
-SUITES = {f.__name__: f for f in (movielens, sparse, scale, awkward, study, accuracy, kernels)}
+SUITES = {
+    suite.__name__: suite
+    for suite in (movielens, sparse, scale, text, awkward, study, accuracy, neighbours, kernels)
+}
 
 
 def main() -> None:

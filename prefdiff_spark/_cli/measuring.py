@@ -1,6 +1,7 @@
 """The jobs that write metrics and a report: evaluate and study."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import pandas as pd
 from pyspark.sql import DataFrame
@@ -111,5 +112,8 @@ def _dry_run(
 
 
 def _report(run: Run, tables: Mapping[str, pd.DataFrame], facts: Facts) -> None:
+    facts = replace(
+        facts, counts={name: facts.counts[name] for name in ("links", "users", "items")}
+    )
     with stage("Drawing the report"):
         run.output.write_text("report.html", render(tables, facts))

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import timedelta
@@ -80,19 +80,10 @@ class Sweeper:
         metrics: Sequence[str],
     ) -> pd.DataFrame:
         """trial, top and the metrics, with trials numbered split by split."""
-        return pd.concat(self._steps(engine, splits, settings, tops, metrics), ignore_index=True)
-
-    def _steps(
-        self,
-        engine: Engine,
-        splits: Sequence[int],
-        settings: Sequence[Method],
-        tops: Sequence[int],
-        metrics: Sequence[str],
-    ) -> Iterator[pd.DataFrame]:
         trials = [trial(method, n, engine.sizes[n]) for n in splits for method in settings]
         size = max(s.known * 8 * max(tops) + 8 * s.links for s in engine.sizes.values())
         step = max(STEP_BYTES // size, cores(engine.spark))
+        tables = []
         for first in range(0, len(trials), step):
             some = trials[first : first + step]
             with ExitStack() as cache:
@@ -105,4 +96,5 @@ class Sweeper:
                 "%s of %s trials done; about %s left",
                 *(f"{self._done:,}", f"{self._total:,}", timedelta(seconds=round(left))),
             )
-            yield table.assign(trial=table["trial"] + first)
+            tables.append(table.assign(trial=table["trial"] + first))
+        return pd.concat(tables, ignore_index=True)

@@ -123,13 +123,15 @@ def costs(scorer: Scorer, size: Size, links: float, users: float) -> tuple[float
     """Core-seconds by paths and by panels, for histories with so many links and users."""
     share = links / size.links
     to_items = min(share * size.paths, users * size.links)
-    paths = 2 * share * size.user_pairs + 0.7 * to_items + min(3 * to_items, users * size.items)
-    build = 0.7 * size.item_pairs + 3 * size.items**2
-    panels = build + size.items / LANES * (4 * links + 25 * users)
+    # Nanoseconds for each step, as measured on one AVX2 core. Their ratios decide the order.
+    selection = min(5 * to_items, 1.7 * users * size.items)
+    paths = 3.5 * share * size.user_pairs + 1.2 * to_items + selection
+    build = 1.2 * size.item_pairs + 5 * size.items**2
+    panels = build + size.items / LANES * (7 * links + 40 * users)
     if not isinstance(scorer, Diffusion):
         paths, panels = min(paths, panels), math.inf
     elif scorer.eta:
-        paths, panels = math.inf, panels + 0.5 * size.links * size.items
+        paths, panels = math.inf, panels + 0.9 * size.links * size.items
     return paths / 1e9, panels / 1e9
 
 
