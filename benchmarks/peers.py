@@ -5,6 +5,7 @@ import os
 import sys
 from pathlib import Path
 
+import numpy as np
 from pyspark.ml.recommendation import ALS, ALSModel
 from pyspark.mllib.evaluation import RankingMetrics
 from pyspark.sql import DataFrame, SparkSession
@@ -41,14 +42,22 @@ def floor(links: DataFrame, out: str) -> None:
 
 def als_accuracy(links: DataFrame, out: str, rank: str, probe: str) -> None:
     """Recall and NDCG at 20, with held items removed."""
-    held = links.groupBy("user").agg(F.collect_set("item").alias("held"))
-    truth = links.sparkSession.read.parquet(probe).groupBy("user").agg(F.collect_set("item"))
-    depth = 20 + held.agg(F.max(F.size("held"))).collect()[0][0]
-    lists = fit(links, int(rank)).recommendForAllUsers(depth).join(held, "user")
-    lists = lists.selectExpr("user", "slice(array_except(recommendations.item, held), 1, 20)")
-    metrics: RankingMetrics = RankingMetrics(
-        lists.join(truth, "user").drop("user").rdd.map(tuple).cache()
+    model = fit(links, int(rank))
+    users, items = (factors.toPandas() for factors in (model.userFactors, model.itemFactors))
+    held, truth = (
+        table.toPandas().groupby("user")["item"].agg(list)
+        for table in (links, links.sparkSession.read.parquet(probe))
     )
+    # Scored on the driver: ALS's own lists would have to be as long as the longest history.
+    factors = np.zeros((items["id"].max() + 1, int(rank)))
+    factors[items["id"]] = np.stack(items["features"])
+    pairs = []
+    for user, features in zip(users["id"], users["features"], strict=True):
+        scores = factors @ features
+        scores[held[user]] = -np.inf
+        best = np.argpartition(-scores, 20)[:20]
+        pairs.append((best[np.argsort(-scores[best])].tolist(), truth[user]))
+    metrics: RankingMetrics = RankingMetrics(links.sparkSession.sparkContext.parallelize(pairs))
     Path(out).mkdir()
     found = {"recall": metrics.recallAt(20), "ndcg": metrics.ndcgAt(20)}
     Path(out, "accuracy.json").write_text(json.dumps(found))
