@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from pyspark.ml.recommendation import ALS, ALSModel
 from pyspark.mllib.evaluation import RankingMetrics
 from pyspark.sql import DataFrame, SparkSession
@@ -40,12 +41,16 @@ def floor(links: DataFrame, out: str) -> None:
     users.withColumn("rank", F.explode(F.sequence(F.lit(1), F.lit(50)))).write.parquet(out)
 
 
+def to_pandas(table: DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(table.toPandas())
+
+
 def als_accuracy(links: DataFrame, out: str, rank: str, probe: str) -> None:
     """Recall and NDCG at 20, with held items removed."""
     model = fit(links, int(rank))
-    users, items = (factors.toPandas() for factors in (model.userFactors, model.itemFactors))
+    users, items = (to_pandas(factors) for factors in (model.userFactors, model.itemFactors))
     held, truth = (
-        table.toPandas().groupby("user")["item"].agg(list)
+        to_pandas(table).groupby("user")["item"].agg(list)
         for table in (links, links.sparkSession.read.parquet(probe))
     )
     # Scored on the driver: ALS's own lists would have to be as long as the longest history.
