@@ -8,7 +8,7 @@ from pyspark.sql import types as T
 
 _INTEGER = r"\A(?:0|-?[1-9][0-9]{0,18})(?:\.0+)?\z"
 _SPACE = r"[\s\p{Z}\ufeff]"
-# Above these, a float no longer tells neighbouring integers apart.
+# Above these, a float cannot tell neighbouring integers apart.
 _EXACT_BELOW = {"float": 2**24, "double": 2**53}
 
 
