@@ -1,9 +1,10 @@
 """Find out in the first seconds whether a cluster's executors can run the tiled engine."""
 
 import shutil
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from threading import Thread
 
 from pyspark.sql import SparkSession
 
@@ -23,6 +24,7 @@ def prepare_executors(spark: SparkSession, cleanup: ExitStack) -> None:
     """Refuse executors that lack our dependencies. If they lack only this package, send it."""
     context, needed = spark.sparkContext, NEEDED
     if str(context.master).partition("[")[0] == "local":
+        Thread(target=_start_worker, args=[spark], daemon=True).start()
         return
 
     # A nested function travels by value, so it runs where this package is missing.
@@ -43,3 +45,10 @@ def prepare_executors(spark: SparkSession, cleanup: ExitStack) -> None:
     if lacking:
         base = Path(cleanup.enter_context(TemporaryDirectory()), PACKAGE)
         context.addPyFile(shutil.make_archive(str(base), "zip", ROOT, PACKAGE))
+
+
+def _start_worker(spark: SparkSession) -> None:
+    """Python's imports take seconds, and a core is idle while Spark plans its first query."""
+    with suppress(Exception):  # the job's own tasks will report it
+        one = spark.range(0, 1, 1, 1)
+        one.mapInArrow(lambda batches: batches, one.schema).collect()

@@ -7,20 +7,19 @@ import pyarrow as pa
 
 from prefdiff_spark._engines.contract import Trial
 from prefdiff_spark._engines.tiled import scoring, views
+from prefdiff_spark._engines.tiled.packing import bundle, unite
 from prefdiff_spark._engines.tiled.parcels import Inbox, Kind, in_pieces
 from prefdiff_spark._engines.tiled.plan import Budget, Plan
-from prefdiff_spark._engines.tiled.shards import pack_partition
 from prefdiff_spark._setting import scorer
 
 
 def packed(kind, held, asked=None, shards=1):
-    """Parcels of shards, from 0/1 matrices, partitioned as Spark would."""
+    """Parcels of shards, from 0/1 matrices."""
     marks = np.stack([held, np.zeros_like(held) if asked is None else asked])
     roles, users, items = np.nonzero(marks)
-    hashes = (users * 2654435761 >> 7).astype(np.int32)
-    rows = pa.table({"user": users, "code": roles << 32 | items, "hash": hashes})
-    parts = (rows.filter(hashes % shards == number) for number in range(shards))
-    return [p for part in parts if len(part) for p in pack_partition(kind, part.to_batches())]
+    rows = pa.table({"user": users, "code": roles << 32 | items})
+    bundles = list(bundle(shards, len(rows) // 3, rows.to_batches(20)))
+    return list(unite(kind, delivered(bundles))) if bundles else []
 
 
 def delivered(parcels, task=0):

@@ -6,6 +6,7 @@ stands outside the package, whose import would already load PySpark.
 
 import runpy
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 if __name__ == "__main__":
@@ -17,4 +18,8 @@ if __name__ == "__main__":
         ):
             sys.path.remove(entry)
             sys.path_importer_cache.pop(entry, None)
+    with suppress(ImportError):  # a task will report it
+        from prefdiff_spark._engines.tiled.engine import load_kernels
+
+        load_kernels()  # once, for all the workers that fork from here
     runpy.run_module("pyspark.daemon", run_name="__main__", alter_sys=True)

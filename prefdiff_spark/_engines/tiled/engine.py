@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -14,9 +15,11 @@ from pyspark.sql import types as T
 from prefdiff_spark._engines.contract import Engine, Query, Ranking, Trial, measure
 from prefdiff_spark._engines.join.reasons import with_reasons
 from prefdiff_spark._engines.tiled import scoring, views
+from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, transpose
+from prefdiff_spark._engines.tiled.packing import pack
 from prefdiff_spark._engines.tiled.parcels import Kind, Parcel, send, to_every_task, unpack
 from prefdiff_spark._engines.tiled.plan import Plan, costs, make_plan
-from prefdiff_spark._engines.tiled.shards import pack, tally
+from prefdiff_spark._engines.tiled.shards import tally
 from prefdiff_spark._frames import cores, keep
 from prefdiff_spark._links import Census, Role, role
 from prefdiff_spark._stages import stage
@@ -159,6 +162,11 @@ class TiledRanking(Ranking):
         parcels = self._parcels.union(self._ranked)
         parcels = to_every_task(parcels if more is None else parcels.union(more), tasks)
         return replace(self._plan, tasks=tasks), parcels
+
+
+def load_kernels() -> None:
+    """The first call of any kernel sets up the compiler, which takes a second."""
+    transpose(Sparse.singles(np.zeros(1)), 1)
 
 
 def _runs_of_ids(batches: Iterable[pa.RecordBatch]) -> Iterator[Parcel]:

@@ -17,7 +17,7 @@ from pyspark.sql.types import StructType
 
 from prefdiff_spark._engines.tiled.spool import Spool, serialise
 
-PARCELS = "kind int, group int, block int, part int, size long, offset long, piece binary"
+PARCELS = "kind int, group int, block int, part long, size long, offset long, piece binary"
 
 
 class Kind(IntEnum):
@@ -28,6 +28,7 @@ class Kind(IntEnum):
     RANKED = 4  # a Ranked block
     ALLOWED = 5  # a Shard whose users hold the allowed items
     IDS = 6  # a run of the catalogue
+    ROWS = 7  # a bundle of rows on its way to a shard
 
 
 class Parcel(NamedTuple):
@@ -121,7 +122,7 @@ def in_pieces(parcel: Parcel, piece: int) -> pa.RecordBatch:
     ends = np.append(np.arange(0, len(data), piece), len(data))
     count = len(ends) - 1
     buffers = [None, pa.py_buffer(ends.astype(np.int32)), pa.py_buffer(data)]
-    columns = [np.full(count, label, np.int32) for label in parcel[:4]]
-    columns += [np.full(count, len(data)), ends[:-1]]
+    columns = [np.full(count, label, np.int32) for label in parcel[:3]]
+    columns += [np.full(count, parcel.part), np.full(count, len(data)), ends[:-1]]
     columns += [pa.Array.from_buffers(pa.binary(), count, buffers)]
     return pa.RecordBatch.from_arrays(columns, [field.split()[0] for field in PARCELS.split(",")])

@@ -17,6 +17,7 @@ from prefdiff_spark._engines.tiled.kernels.paths import Rows
 from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, inline, kernel, span
 
 LANES = 64
+HALF = LANES // 2
 # Float32 sums of this many terms are within 1e-4 of the truth, however they round.
 RUN = 1024
 
@@ -32,21 +33,29 @@ def new_panels(count: int, catalogue: int) -> np.ndarray:
 @intrinsic
 def _sum_run(_typing: Any, panel: Any, items: Any, start: Any, end: Any, out: Any) -> Any:
     """out = Σ panel[items[start:end]]. A plain loop would keep the sum in memory, not registers."""
+    floats = ir.VectorType(ir.FloatType(), LANES)
+    stored = ir.VectorType(ir.IntType(32), HALF) if panel.dtype == types.uint32 else floats
+
+    def widened(builder: Any, row: Any) -> Any:
+        if stored is floats:
+            return row
+        low = builder.shl(row, ir.Constant(stored, [16] * HALF))
+        lanes = ir.Constant(ir.VectorType(ir.IntType(32), LANES), list(range(LANES)))
+        return builder.bitcast(builder.shuffle_vector(row, low, lanes), floats)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         def data(at: int) -> Any:
             return context.make_array(signature.args[at])(context, builder, arguments[at]).data
 
-        vector = ir.VectorType(ir.FloatType(), LANES)
-        rows, indices = builder.bitcast(data(0), vector.as_pointer()), data(1)
-        total = cgutils.alloca_once(builder, vector)
-        builder.store(ir.Constant(vector, None), total)
+        rows, indices = builder.bitcast(data(0), stored.as_pointer()), data(1)
+        total = cgutils.alloca_once(builder, floats)
+        builder.store(ir.Constant(floats, None), total)
         start, end = arguments[2:4]
         with cgutils.for_range(builder, end, start=start) as loop:
             item = builder.zext(builder.load(builder.gep(indices, [loop.index])), end.type)
-            row = builder.load(builder.gep(rows, [item]), align=4)
+            row = widened(builder, builder.load(builder.gep(rows, [item]), align=4))
             builder.store(builder.fadd(builder.load(total), row), total)
-        builder.store(builder.load(total), builder.bitcast(data(4), vector.as_pointer()), align=4)
+        builder.store(builder.load(total), builder.bitcast(data(4), floats.as_pointer()), align=4)
 
     return types.void(panel, items, types.int64, types.int64, out), generate
 
@@ -121,39 +130,76 @@ def scan(
     ties: np.ndarray,
 ) -> None:
     """Offer a stripe's items to every user, and count leads if there is room for that."""
-    users = len(held.starts) - 1
     starts, keys = heaps
+    everyone = np.arange(len(held.starts) - 1)
     scores, lane_ties = np.empty(LANES, np.float32), np.empty(LANES, np.int64)
-    floors = np.empty(users, np.float32)  # what it takes to enter each list
-    for user in range(users):
+    floors = np.empty(len(everyone), np.float32)  # what it takes to enter each list
+    for user in everyone:
         floors[user] = score_of(keys[starts[user]])
-    hidden = np.zeros(users, np.int64)  # a bit for each lane
+    open_lanes = np.empty(len(everyone), np.int64)  # a bit for each item that may enter
+    entered = len(held.entries)  # links of the users whose lists took from the last panel
     for number in range(len(panels)):
-        panel = panels[number]
-        used = 0
-        for lane, item in enumerate(stripe[number * LANES : (number + 1) * LANES]):
+        panel, items = panels[number], stripe[number * LANES : (number + 1) * LANES]
+        open_lanes[:] = -1 if len(items) == LANES else (1 << len(items)) - 1
+        for lane, item in enumerate(items):
             lane_ties[lane] = ties[item]
-            used |= 1 << lane
             for at in span(hidden_from.starts, item):
-                hidden[hidden_from.entries[at]] |= 1 << lane
-        for user in range(users):
+                open_lanes[hidden_from.entries[at]] &= ~(1 << lane)
+        quiet = not len(leads) and 2 * entered + 8 * len(panel) < len(held.entries)
+        entered = 0
+        for user in _contenders(panel, held, floors, open_lanes) if quiet else everyone:
             _score(panel, held.entries, held.starts[user], held.starts[user + 1], scores)
-            mask, floor = hidden[user], floors[user]
-            hidden[user] = 0
+            lanes = open_lanes[user]
             if len(leads):
                 for lane in range(LANES):
-                    scores[lane] = 0 if mask >> lane & 1 else scores[lane]
+                    scores[lane] = scores[lane] if lanes >> lane & 1 else 0
                 for at in span(asked_starts, user):
                     leads[at] += lead_over(asked_scores[at], scores, LANES)
-            entering = np.int64(0)
-            for lane in range(LANES):
-                entering |= np.int64(not scores[lane] < floor) << lane
-            entering &= used & ~mask
-            while entering:
-                lane = trailing_zeros(entering)  # type: ignore[call-arg]
-                entering &= entering - 1
+            lanes &= _reaching(scores, floors[user])
+            if lanes:
+                entered += held.starts[user + 1] - held.starts[user]
+            while lanes:
+                lane = trailing_zeros(lanes)  # type: ignore[call-arg]
+                lanes &= lanes - 1
                 offer(keys, starts[user], starts[user + 1], key_of(scores[lane], lane_ties[lane]))
                 floors[user] = score_of(keys[starts[user]])
+
+
+@kernel
+def _contenders(
+    panel: np.ndarray, held: Sparse, floors: np.ndarray, open_lanes: np.ndarray
+) -> np.ndarray:
+    """The users whose lists the panel could enter, told from weights rounded up to 16 bits.
+
+    Those fit the cache twice as well. Summed in the same order, they never give less.
+    """
+    memory = np.empty(len(panel) * HALF + 16, np.uint32)
+    skip = -np.int64(memory.ctypes.data) % 64 // 4
+    ceilings = memory[skip : skip + len(panel) * HALF].reshape(len(panel), HALF)
+    bits = panel.view(np.uint32)
+    for item in range(len(panel)):
+        for lane in range(HALF):
+            high, low = _rounded_up(bits[item, lane]), _rounded_up(bits[item, lane + HALF])
+            ceilings[item, lane] = high << 16 | low
+    bounds, found, count = np.empty(LANES, np.float32), np.empty(len(floors), np.int64), 0
+    for user in range(len(floors)):
+        _score(ceilings, held.entries, held.starts[user], held.starts[user + 1], bounds)
+        found[count] = user
+        count += open_lanes[user] & _reaching(bounds, floors[user]) != 0
+    return found[:count]
+
+
+@inline
+def _rounded_up(bits: np.uint32) -> np.uint32:
+    return np.uint32((bits & 0x7FFFFFFF) + 0xFFFF) >> 16
+
+
+@inline
+def _reaching(scores: np.ndarray, floor: np.float32) -> np.int64:
+    lanes = np.int64(0)
+    for lane in range(LANES):
+        lanes |= np.int64(not scores[lane] < floor) << lane
+    return lanes
 
 
 @kernel
