@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 
 from prefdiff_spark import Method
 from prefdiff_spark._engines.tiled import views
-from prefdiff_spark._engines.tiled.kernels import panels
+from prefdiff_spark._engines.tiled.kernels import ceilings, lanes, panels
+from prefdiff_spark._engines.tiled.kernels.heaps import LAST, Heaps
+from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, transpose
 from prefdiff_spark._engines.tiled.parcels import Kind, Parcel
 from prefdiff_spark._methods import METHODS
 from prefdiff_spark._setting import with_fallback
@@ -134,6 +136,46 @@ def test_reasons_are_the_largest_terms(name, most):
 def test_a_long_history_keeps_its_precision():
     panel = panels.new_panels(1, 300_000)[0]
     panel[:] = 0.1
-    out = np.empty(panels.LANES, np.float32)
-    panels._score_long(panel, np.arange(300_000, dtype=np.uint32), 0, 300_000, out)
+    out = np.empty(lanes.LANES, np.float32)
+    lanes.sum_long(panel, np.arange(300_000, dtype=np.uint32), 0, 300_000, out)
     np.testing.assert_allclose(out, 30_000, 2e-5)
+
+
+def histories(random, users, items):
+    held = random.random((users, items)) < random.random((users, 1))
+    return held, Sparse.of(held.sum(1), held.nonzero()[1])
+
+
+@settings(max_examples=10)
+@given(seeds)
+def test_ceilings_rule_out_only_what_cannot_enter(seed):
+    random = np.random.default_rng(seed)
+    _, held = histories(random, 30, 3000)
+    panel = panels.new_panels(1, 3000)[0]
+    panel[:] = np.tile(random.lognormal(0, 3, (3000, 1)), 64)  # equal lanes leave no slack
+    scores, best = np.empty(lanes.LANES, np.float32), np.empty(30, np.float32)
+    for user in range(30):
+        lanes.sum_rows(panel, held, user, scores)
+        best[user] = scores.max()
+    nothing = np.empty(0, np.uint32)
+    assert len(ceilings.contenders(panel, nothing, held, best)) == 30
+    assert not len(ceilings.contenders(panel, nothing, held, best * np.float32(1.02) + 1))
+
+
+@pytest.mark.parametrize("keep_seen", [False, True])
+@pytest.mark.parametrize("least", [0, -0.2])
+def test_skipping_panels_changes_no_list(keep_seen, least):
+    random, items = np.random.default_rng(0), np.arange(630, dtype=np.uint32)
+    marks, held = histories(random, 200, 630)
+    weights = random.uniform(least, 1, (630, 640)) / (1 + np.arange(640) / 100)
+    weights[[300, 500], [300, 500]] = weights[7, 600] = 300  # late items that some should list
+    stripe = panels.new_panels(10, 630)
+    stripe[:] = weights.reshape(630, 10, 64).swapaxes(0, 1)
+    hidden = held.take(np.zeros(200, bool)) if keep_seen else held
+    heaps = Heaps.empty(np.full(200, 3))
+    no_probe = np.zeros(201, int), np.zeros(0, np.float32), np.zeros(0, int)
+    ties = LAST - items.astype(int)
+    panels.scan(stripe, items, held, transpose(hidden, 630), *no_probe, heaps, ties)
+    scores = np.where(marks & (not keep_seen), -np.inf, marks @ weights[:, :630])
+    best = -np.sort(-scores)[:, :3]
+    np.testing.assert_allclose(heaps.decode()[1], best[np.isfinite(best)], 1e-5)

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from prefdiff_spark._engines.tiled.kernels.panels import LANES, push
+from prefdiff_spark._engines.tiled.kernels.lanes import LANES
+from prefdiff_spark._engines.tiled.kernels.panels import push
 from prefdiff_spark._engines.tiled.kernels.paths import Chunk, Rows, scale, spread
 from prefdiff_spark._engines.tiled.kernels.sparse import (
     Sparse,

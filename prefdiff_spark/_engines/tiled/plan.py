@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from prefdiff_spark._engines.contract import Query, Size, Trial
-from prefdiff_spark._engines.tiled.kernels.panels import LANES
+from prefdiff_spark._engines.tiled.kernels.lanes import LANES
 from prefdiff_spark._errors import SettingsError
 from prefdiff_spark._weights import Diffusion, Popularity, Scorer
 
 TASK_SECONDS = 5  # shorter tasks would spend too much on starting
-LOAD_SECONDS = 30e-9  # a link, for a task to receive and index the graph
+LOAD_SECONDS = 70e-9  # a link, for a task to receive and index the graph
 
 
 class Budget(NamedTuple):

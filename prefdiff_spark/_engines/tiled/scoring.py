@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from prefdiff_spark._engines.tiled.kernels import panels
 from prefdiff_spark._engines.tiled.kernels.heaps import LAST, Heaps, merge, offer_asked
+from prefdiff_spark._engines.tiled.kernels.lanes import LANES
 from prefdiff_spark._engines.tiled.kernels.paths import Rows, select
 from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, batches, transpose
 from prefdiff_spark._engines.tiled.matrix import Graph, Neighbours, Transfer
@@ -234,7 +235,7 @@ def _stripes(task: Task, trial: int) -> Iterator[tuple[int, np.ndarray, np.ndarr
         return
     listable, transfer = task.listable(trial), task.transfer(trial)
     assert transfer
-    stripe = panels.new_panels(-(-len(listable) // (stripes * panels.LANES)), task.plan.catalogue)
+    stripe = panels.new_panels(-(-len(listable) // (stripes * LANES)), task.plan.catalogue)
     for part in parts:
         items = listable[part::stripes].copy()
         stripe[:] = 0
