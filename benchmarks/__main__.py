@@ -35,9 +35,14 @@ class Bench:
         ratio(ours, self.peer(f"{name}-floor", "floor", numbered))
         return ours
 
-    def verified(self, name: str, source: str, *flags: object) -> Measure:
-        ours = self.ours(name, "recommend", self.data.links(source), *GIVEN, *flags)
-        print(f"  {verify(self.data.links(source), ours.out, EPSILON)}")
+    def verified(self, name: str, source: str, *flags: object, users: int = 0) -> Measure:
+        """For so many users, or for all."""
+        links, served = self.data.links(source), None
+        if users:
+            chosen = self.data.some_users(source, users)
+            flags, served = (*flags, "--users", chosen), pd.read_parquet(chosen)["user"].to_numpy()
+        ours = self.ours(name, "recommend", links, *GIVEN, *flags)
+        print(f"  {verify(links, ours.out, EPSILON, served)}")
         return ours
 
     def _run(self, name: str, *arguments: object) -> Measure:
@@ -62,6 +67,7 @@ def movielens(bench: Bench) -> None:
 def sparse(bench: Bench) -> None:
     given = bench.beside_als("gowalla")
     ratio(bench.ours("gowalla-auto", "recommend", bench.data.links("gowalla")), given)
+    bench.beside_als("sparse")
 
 
 def scale(bench: Bench) -> None:
@@ -69,8 +75,7 @@ def scale(bench: Bench) -> None:
     small, given = bench.verified("2m", "2m"), bench.beside_als("20m")
     print(f"  {verify(links, given.out, EPSILON)}")
     ratio(given, small)
-    users = bench.data.some_users("20m", 1000)
-    ratio(bench.ours("20m-users", "recommend", links, *GIVEN, "--users", users), given)
+    ratio(bench.verified("20m-users", "20m", users=1000), given)
     ratio(bench.ours("20m-explain", "recommend", links, *GIVEN, "--explain", 3), given)
     ratio(bench.ours("20m-evaluate", "evaluate", links, *GIVEN), given)
     ratio(bench.verified("100m", "100m"), given)
@@ -85,9 +90,7 @@ def awkward(bench: Bench) -> None:
     for name in ("wide-user", "hub-item", "million-items"):
         bench.verified(name, name)
     # A task indexes the links from both sides, at 8 bytes each: 800 MB here.
-    bench.verified(
-        "tenfold", "100m", "--task-memory", "76m", "--users", bench.data.some_users("100m", 1000)
-    )
+    bench.verified("tenfold", "100m", "--task-memory", "76m", users=1000)
 
 
 def study(bench: Bench) -> None:

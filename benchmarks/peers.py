@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -70,4 +71,5 @@ def als_accuracy(links: DataFrame, out: str, rank: str, probe: str) -> None:
 
 if __name__ == "__main__":
     job, path, *rest = sys.argv[1:]
-    globals()[job](session().read.parquet(path), *rest)
+    jobs: dict[str, Callable] = {"als": als, "floor": floor, "als_accuracy": als_accuracy}
+    jobs[job](session().read.parquet(path), *rest)

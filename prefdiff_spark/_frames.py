@@ -11,13 +11,14 @@ BROADCAST_ROWS = 2_000_000
 
 
 def keep(frame: DataFrame, cache: ExitStack) -> DataFrame:
-    """Cache a frame until `cache` closes. Spark may compute it at once.
+    """Compute a frame, and cache it until `cache` closes.
 
     The frame that comes back hides its plan, and keeps its lineage. Spark prints a cached plan
     for each reference to it at every stage, and nested plans reach megabytes: slower than the
     work. A checkpoint would hide the plan too, but would not survive a lost executor.
     """
     cache.callback(frame.persist().unpersist)
+    frame.count()  # toRdd would run its shuffles without the session's settings
     spark = frame.sparkSession
     if type(spark) is not SparkSession:  # Connect offers no way to
         return frame

@@ -93,9 +93,7 @@ class Run:
         optional = _OPTIONAL.get(name, {})
         if self._settings.min_rating is None:
             optional = {column: kind for column, kind in optional.items() if column != "rating"}
-        return read_side_table(
-            self.spark, path, self._options, wanted, optional, cleanup=self.cleanup
-        )
+        return read_side_table(self.spark, path, wanted, optional, cleanup=self.cleanup)
 
     def write(self, tables: Mapping[str, DataFrame]) -> None:
         with stage("Writing"):

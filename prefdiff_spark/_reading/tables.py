@@ -74,7 +74,6 @@ def read_links(
 def read_side_table(
     spark: SparkSession,
     path: str,
-    options: ReadOptions,
     columns: Mapping[str, T.DataType],
     optional: Mapping[str, T.DataType] = {},
     *,
@@ -82,8 +81,8 @@ def read_side_table(
 ) -> DataFrame:
     """A list of users, items, pairs or titles. An id that does not fit its type is null.
 
-    An optional column is there only if the table has it. The options describe the links, so
-    none of them applies: a row lost from a block list would get its item recommended.
+    An optional column is there only if the table has it. The links' options do not apply:
+    a row lost from a block list would get its item recommended.
     """
     request = Request(ReadOptions(), tuple(columns), tuple(optional), side_table=True)
     try:

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from pyspark.sql.types import LongType, StringType
 
-from prefdiff_spark._reading import ReadOptions, read_side_table
+from prefdiff_spark._reading import read_side_table
 
 
 @pytest.mark.parametrize(
@@ -34,6 +34,6 @@ def test_counts(table, shared, tmp_path, path, rows, links, users, items):
 def test_movielens_titles(spark, shared, cleanup):
     columns = {"item": LongType(), "title": StringType()}
     path = str(shared / "data/ml-100k/u.item")
-    titles = dict(read_side_table(spark, path, ReadOptions(), columns, cleanup=cleanup).collect())
+    titles = dict(read_side_table(spark, path, columns, cleanup=cleanup).collect())
     assert len(titles) == 1_682
     assert any("é" in title for title in titles.values())

@@ -1,7 +1,7 @@
 import pytest
 from pyspark.sql.types import DoubleType, IntegerType, StringType
 
-from prefdiff_spark._reading import ReadOptions, read_side_table
+from prefdiff_spark._reading import read_side_table
 
 INT, TEXT = IntegerType(), StringType()
 
@@ -24,5 +24,5 @@ INT, TEXT = IntegerType(), StringType()
 def test_side_tables(spark, write, cleanup, content, columns, expected):
     optional = {"epsilon": DoubleType()} if "user" in columns else {}
     path = str(write(content))
-    rows = read_side_table(spark, path, ReadOptions(), columns, optional, cleanup=cleanup)
+    rows = read_side_table(spark, path, columns, optional, cleanup=cleanup)
     assert sorted(map(tuple, rows.collect()), key=str) == expected

@@ -52,7 +52,6 @@ class JoinEngine(Engine):
             scores = terms.selectExpr(*USER, "neighbour as item", "double(score) as score")
         with stage("Scoring"):
             ranked = keep(cut(self, query, targets, scores), cache)
-            ranked.count()
         return JoinRanking(self, query, transfer, ranked)
 
     def scores(self, held: DataFrame, trials: Sequence[Trial]) -> DataFrame:

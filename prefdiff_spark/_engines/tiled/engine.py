@@ -77,7 +77,6 @@ class TiledEngine(Engine):
         log.info("Scoring %s", plan)
         with stage("Scoring"):
             ranked = keep(self._score(plan, parcels), cache)
-            ranked.count()
         return TiledRanking(self, query, transfer, plan, parcels, ranked)
 
     def _score(self, plan: Plan, parcels: DataFrame) -> DataFrame:
