@@ -4,6 +4,7 @@ import re
 import timeit
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numba
 import numpy as np
@@ -28,7 +29,7 @@ def report() -> None:
         return partial(sum_long, panel, rows.astype(np.uint32), 0, len(rows), out)
 
     links, floors = np.arange(USERS * EACH), np.full(USERS, np.inf, np.float32)
-    runs = {
+    runs: dict[str, Callable] = {
         "sums of histories": summing(held.entries),
         "ceilings of histories": partial(contenders, panel, held.entries[:0], held, floors),
         "limit: a panel, in order": summing(links % ITEMS),
@@ -38,7 +39,7 @@ def report() -> None:
         seconds = min(timeit.repeat(run, number=1, repeat=20))
         print(f"{name:<30}{len(links) * LANES / seconds / 1e9:5.1f} G weights a second")
     # Compiled afresh, since cached code cannot be inspected.
-    fresh = numba.njit(sum_long.py_func)  # type: ignore[attr-defined]
+    fresh: Any = numba.njit(sum_long.py_func)  # type: ignore[attr-defined]
     fresh(panel, held.entries, 0, 1, out)
     code = fresh.inspect_asm(fresh.signatures[0])
     additions = re.findall(r"v?addps\s.*%([xyz]mm)|fadd\s+v\d+\.(4s)", code)

@@ -1,6 +1,7 @@
 """Find out in the first seconds whether a cluster's executors can run the tiled engine."""
 
 import shutil
+import sys
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -23,7 +24,7 @@ ADVICE = (
 def prepare_executors(spark: SparkSession, cleanup: ExitStack) -> None:
     """Refuse executors that lack our dependencies. If they lack only this package, send it."""
     context, needed = spark.sparkContext, NEEDED
-    if str(context.master).partition("[")[0] == "local":
+    if str(context.master).partition("[")[0] == "local" and context.pythonExec == sys.executable:
         Thread(target=_start_worker, args=[spark], daemon=True).start()
         return
 

@@ -17,6 +17,7 @@ ROOT = Path(prefdiff_spark.__file__).parents[1]
 
 def local_conf(settings: Settings) -> dict[str, str]:
     os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+    os.environ["PYSPARK_PYTHON"] = os.environ["PYSPARK_DRIVER_PYTHON"] = sys.executable
     memory = _memory()
     cores = max(min(_cores(), memory // 2 // settings.task_memory), 1)
     heap = max(memory // 4 // 2**20, 1024)
@@ -37,14 +38,13 @@ def local_conf(settings: Settings) -> dict[str, str]:
         "spark.sql.autoBroadcastJoinThreshold": "64m",
     }
     if not Path(pyspark.__file__).is_file():  # the driver too has only the zip
-        return conf | same_python()
+        return conf | same_package()
     daemon = Path(__file__).with_name("worker")
-    return conf | same_python(daemon) | {"spark.python.daemon.module": "prefdiff_daemon"}
+    return conf | same_package(daemon) | {"spark.python.daemon.module": "prefdiff_daemon"}
 
 
-def same_python(*more: Path) -> dict[str, str]:
-    """Workers on this machine run this very Python and package, whatever is on the PATH."""
-    os.environ["PYSPARK_PYTHON"] = os.environ["PYSPARK_DRIVER_PYTHON"] = sys.executable
+def same_package(*more: Path) -> dict[str, str]:
+    """Workers on this machine import this very package."""
     return {"spark.executorEnv.PYTHONPATH": os.pathsep.join(map(str, [ROOT, *more]))}
 
 

@@ -9,6 +9,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import psutil
 import pyspark
@@ -28,18 +29,18 @@ ENVIRONMENT = os.environ | {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys
 def start(*command, **environment):
     return psutil.Popen(
         list(map(str, command)), env=ENVIRONMENT | environment, text=True,
-        stdout=subprocess.PIPE, stderr=subprocess.PIPE, start_new_session=True,
+        stdout=subprocess.PIPE, stderr=subprocess.STDOUT, start_new_session=True,
     )  # fmt: skip
 
 
 def finish(process, status=0):
-    _, log = process.communicate(timeout=400)
+    log, _ = process.communicate(timeout=400)
     assert process.returncode == status, log
     return log
 
 
 def wait_for(process, words):
-    assert any(words in line for line in process.stderr), f"never said {words!r}"
+    assert any(words in line for line in process.stdout), f"never said {words!r}"
 
 
 def whole(folder):
@@ -68,20 +69,26 @@ def test_two_executor_processes_give_the_same_rows(flags, local, tmp_path):
     pd.testing.assert_frame_equal(rows(tmp_path / "out"), local[1], check_exact=True)
 
 
-def test_executors_without_our_libraries_are_found_first(flags, tmp_path):
+@pytest.mark.parametrize("master", ["local[1]", "local-cluster[1,1,1024]"])
+def test_executors_without_our_libraries_are_found_first(flags, tmp_path, master):
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "bare"], check=True)
     bare = {
         "PYSPARK_DRIVER_PYTHON": sys.executable,
         "PYSPARK_PYTHON": f"{tmp_path}/bare/bin/python",
     }
-    command = SUBMIT, "--master", "local-cluster[1,1,1024]", JOB, *flags, tmp_path / "out"
+    command = SUBMIT, "--master", master, JOB, *flags, tmp_path / "out"
     log = finish(start(*command, **bare), 1)
     assert "lacks numba" in log and "--engine join" in log and "Reading" not in log
 
 
-def test_a_standalone_cluster_outlives_an_executor(flags, local, tmp_path):
-    command = ROOT / "conf/standalone.sh", "recommend", *flags, tmp_path / "out"
-    process = start(*command, PYTHON=sys.executable)
+def test_a_standalone_cluster_outlives_an_executor(tmp_path):
+    # Large enough to keep both executors scoring for some seconds.
+    links = np.random.default_rng(0).integers([40_000, 25_000], size=(3_000_000, 2))
+    pd.DataFrame(links, columns=["user", "item"]).to_parquet(tmp_path / "links")
+    flags = "--input", tmp_path / "links", "--epsilon", -0.85, "--top", 10, "--output"
+    finish(start(sys.executable, JOB, *flags, tmp_path / "local"))
+    command = ROOT / "conf/standalone.sh", "recommend", "--conf", "spark.log.level=WARN"
+    process = start(*command, *flags, tmp_path / "out", PYTHON=sys.executable)
     wait_for(process, "Scoring 1 trial")
     family = process.children(recursive=True)
     executors = [p for p in family if any("GrainedExecutorBackend" in a for a in p.cmdline())]
@@ -97,8 +104,9 @@ def test_a_standalone_cluster_outlives_an_executor(flags, local, tmp_path):
     ):
         time.sleep(0.05)
     busy[0].kill()
-    finish(process)
-    pd.testing.assert_frame_equal(rows(tmp_path / "out"), local[1], check_exact=True)
+    assert "ExecutorLostFailure" in finish(process).partition("Scoring took")[0]
+    expected = rows(tmp_path / "local")
+    pd.testing.assert_frame_equal(rows(tmp_path / "out"), expected, check_exact=True)
     assert not psutil.wait_procs(family, timeout=20)[1]
 
 
@@ -124,7 +132,7 @@ def test_sigkill_at_twenty_moments(flags, local):
             process.communicate(timeout=seconds * (moment / 20) ** 0.7)
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
-        _, log = process.communicate()
+        log, _ = process.communicate()
         assert process.returncode in (0, -signal.SIGKILL) and "Error" not in log, log
         assert whole(folder)
         pd.testing.assert_frame_equal(rows(folder), expected)

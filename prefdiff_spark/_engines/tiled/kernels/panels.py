@@ -3,6 +3,8 @@
 A panel is catalogue × LANES: panel[β, lane] is w(α, β) for that lane's item α.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
@@ -70,7 +72,7 @@ def scan(
     everyone = np.arange(len(held.starts) - 1)
     scores, lane_ties = np.empty(LANES, np.float32), np.empty(LANES, np.int64)
     floors = np.empty(len(everyone), np.float32)  # what it takes to enter each list
-    for user in everyone:
+    for user in range(len(floors)):
         floors[user] = score_of(keys[starts[user]])
     open_lanes = np.empty(len(everyone), np.int64)  # a bit for each item that may enter
     entered = len(held.entries)  # links of the users whose lists took from the last panel
@@ -84,7 +86,7 @@ def scan(
         # Ceilings pay where few lists change, and where there are enough links to use them on.
         quiet = not len(leads) and 4 * entered + 8 * len(panel) < len(held.entries)
         hidden = items if len(hidden_from.entries) else items[:0]
-        users = contenders(panel, hidden, held, floors) if quiet else everyone
+        users: Iterable[int] = contenders(panel, hidden, held, floors) if quiet else everyone
         entered = 0
         for user in users:
             sum_rows(panel, held, user, scores)
