@@ -24,7 +24,7 @@ def local_conf(settings: Settings) -> dict[str, str]:
     java = (
         f"-XX:+UseParallelGC -XX:MetaspaceSize=256m -XX:MaxNewSize={min(256 * cores, heap // 3)}m"
     )
-    if _is_short(settings):  # it would end before Java's optimising compiler paid off
+    if short := _is_short(settings):  # it would end before Java's optimising compiler paid off
         java += " -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
     conf = {
         "spark.master": f"local[{cores}]",
@@ -34,7 +34,8 @@ def local_conf(settings: Settings) -> dict[str, str]:
         "spark.driver.defaultJavaOptions": java,
         "spark.ui.enabled": "false",
         "spark.sql.ui.explainMode": "simple",
-        "spark.sql.shuffle.partitions": str(cores if _is_short(settings) else 4 * cores),
+        "spark.sql.shuffle.partitions": str(cores if short else 4 * cores),
+        "spark.sql.adaptive.enabled": str(not short),  # planning again costs more than it saves
         "spark.sql.autoBroadcastJoinThreshold": "64m",
     }
     if not Path(pyspark.__file__).is_file():  # the driver too has only the zip
