@@ -49,6 +49,8 @@ class Controls:
         if histories is not None:
             require(histories, "the histories", "user", "item")
             rated = min_rating if "rating" in histories.columns else None
+            if rated != min_rating:
+                log.warning("The histories have no rating column, so each of their rows is held")
             known = fitted(with_roles(histories, rated), self._rows, "the histories", "item")
             self._count_unknown("history_items", known, self._catalogue)
             self._count("history_rows_with_no_user", known.where(F.isnull("user")))

@@ -34,8 +34,7 @@ def recommend(run: Run, settings: RecommendSettings) -> str:
         **controls,
     )
     metrics = result.metrics()
-    listed = run.write_counted("recommendations", result.lists)
-    run.write({"metrics": metrics})
+    listed = run.write({"recommendations": result.lists, "metrics": metrics})["recommendations"]
     unknown = {f"unknown_{what}": count for what, count in result.unknown.items()}
     found = metrics.collect()[0].asDict()
     lines = [
@@ -56,7 +55,7 @@ def similar(run: Run, settings: SimilarSettings) -> str:
         return summaries.dry_run(graph, run.detected, [settings.chosen])
     method, tuning = _tuned(graph, settings)
     top = min(settings.top, settings.neighbours or settings.top)
-    listed = run.write_counted("similar", graph.similar(method, top=top))
+    listed = run.write({"similar": graph.similar(method, top=top)})["similar"]
     lines = [summaries.input_counts(graph.counts), f"{listed:,} similar items by {method}"]
     counts = graph.counts | {"similar": listed}
     return "\n".join([*lines, run.publish(graph.engine, counts, _resolved(method), tuning=tuning)])

@@ -15,6 +15,7 @@ from prefdiff_spark._cli.settings import EvaluateSettings, Settings, StudySettin
 from prefdiff_spark._engines import Execution
 from prefdiff_spark._evaluation.results import to_table
 from prefdiff_spark._frames import to_pandas
+from prefdiff_spark._links import take_census, with_roles
 from prefdiff_spark._methods import PARAMETERS
 from prefdiff_spark._report import Facts, render
 from prefdiff_spark._setting import untuned
@@ -102,11 +103,10 @@ def study(run: Run, settings: StudySettings) -> str:
 def _dry_run(
     run: Run, settings: Settings, links: DataFrame, methods: Sequence[Method], runs: int
 ) -> str:
+    census = take_census(with_roles(links, settings.min_rating), run.cleanup)
+    engine = Execution(settings.engine).chosen(census, runs * len(methods)).engine
     with Graph(
-        links,
-        min_rating=settings.min_rating,
-        engine=settings.engine,
-        task_memory=settings.task_memory,
+        links, min_rating=settings.min_rating, engine=engine, task_memory=settings.task_memory
     ) as graph:
         return summaries.dry_run(graph, run.detected, methods, runs)
 

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from datetime import datetime, timezone
 from typing import Any
 
-from pyspark.sql import DataFrame, Observation, SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -95,15 +95,10 @@ class Run:
             optional = {column: kind for column, kind in optional.items() if column != "rating"}
         return read_side_table(self.spark, path, wanted, optional, cleanup=self.cleanup)
 
-    def write(self, tables: Mapping[str, DataFrame]) -> None:
+    def write(self, tables: Mapping[str, DataFrame]) -> dict[str, int]:
+        """Returns each table's number of rows."""
         with stage("Writing"):
-            for name, table in tables.items():
-                self.output.write_table(name, table)
-
-    def write_counted(self, name: str, table: DataFrame) -> int:
-        written = Observation()
-        self.write({name: table.observe(written, F.count("*").alias("rows"))})
-        return written.get["rows"]
+            return {name: self.output.write_table(name, table) for name, table in tables.items()}
 
     def publish(
         self, engine: str, counts: Mapping[str, int], resolved: Mapping[str, Any], **more: Any

@@ -3,6 +3,7 @@
 import logging
 from contextlib import ExitStack
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Literal, get_args
 
 from pyspark.sql import DataFrame
@@ -31,6 +32,10 @@ class Execution:
     def __post_init__(self) -> None:
         if self.engine not in get_args(EngineName):
             raise SettingsError(f"There is no engine {self.engine!r}. Use auto, join or tiled.")
+        if not isinstance(self.task_memory, Integral) or self.task_memory < 1:
+            raise SettingsError(
+                f"task_memory is {self.task_memory!r}. Give a number of bytes, such as 2**30."
+            )
 
     def chosen(self, census: Census, trials: int) -> "Execution":
         if self.engine != "auto":

@@ -9,6 +9,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from pathlib import PurePosixPath as Place
 
+import pyarrow.parquet as pq
+
 from prefdiff_spark._publishing.store import Listing, Store
 
 _AT_FDCWD = -100
@@ -65,6 +67,9 @@ class LocalStore(Store):
 
     def remove_empty(self, folder: Place) -> None:
         os.rmdir(folder)
+
+    def rows_in(self, table: Place) -> int:
+        return sum(pq.read_metadata(part).num_rows for part in Path(table).glob("part-*"))
 
     def obstacle(self, folder: Place) -> str | None:
         if os.path.ismount(folder):

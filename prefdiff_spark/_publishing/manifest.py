@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import PurePosixPath as Place
 from typing import Any
@@ -17,7 +18,7 @@ Manifest = dict[str, Any]
 def write(store: Store, folder: Place, manifest: Manifest) -> None:
     files = {
         path: size
-        for path, size in store.walk(folder)
+        for path, size in _walk(store, folder)
         if size is not None and path == _without_checksum(path)
     }
     whole = {**manifest, "format_version": FORMAT_VERSION, "files": files}
@@ -52,10 +53,15 @@ def strangers(store: Store, folder: Place, manifest: Manifest | None) -> list[st
     folders = {str(parent) for file in files for parent in Place(file).parents}
     found = (
         path
-        for path, size in store.walk(folder)
+        for path, size in _walk(store, folder)
         if (path not in folders if size is None else _without_checksum(path) not in files)
     )
     return list(islice(found, 3))
+
+
+def _walk(store: Store, folder: Place) -> Iterator[tuple[str, int | None]]:
+    """A task that lost a speculative race may leave `_temporary` in a table, even much later."""
+    return (one for one in store.walk(folder) if Place(one[0]).parts[1:2] != ("_temporary",))
 
 
 def _without_checksum(path: str) -> str:

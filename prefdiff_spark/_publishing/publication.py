@@ -64,10 +64,10 @@ class Publication:
         cleaner.start()
         cleaner.join()
 
-    def write_table(self, name: str, df: DataFrame) -> None:
-        """Compute a table into staging, as Parquet."""
+    def write_table(self, name: str, df: DataFrame) -> int:
+        """Compute a table into staging, as Parquet, and return its number of rows."""
         try:
-            write_parquet(df, self._store.uri(self._staging / name))
+            rows = write_parquet(df, self._store.uri(self._staging / name))
         except Exception as error:
             self._blame_rival()
             if fault := write_fault(error, self._claim.work.name):
@@ -75,6 +75,14 @@ class Publication:
             raise
         with self._explained("write beside"):
             self._claim.confirm()
+            found = self._store.rows_in(self._staging / name)
+        if found not in (None, rows):
+            cause = (
+                f"the driver finds {found:,} of its {rows:,} rows. Executors on other machines "
+                "wrote to their own disks. Give an --output that all share, such as hdfs:///lists"
+            )
+            raise self._failure(f"write {name} beside", cause)
+        return rows
 
     def write_text(self, name: str, text: str) -> None:
         with self._explained(f"write {name} beside", rivals=True):

@@ -59,6 +59,10 @@ class Store(ABC):
         """Why this file system could not swap the folder, if that is known beforehand."""
         return None
 
+    def rows_in(self, table: Place) -> int | None:
+        """The rows of a Parquet folder, where the driver may see other files than the tasks do."""
+        return None
+
     def lock(self, file: Place) -> AbstractContextManager[None]:
         """Hold a lock that dies with the process, where there is such a thing.
 

@@ -7,16 +7,20 @@ from typing import Any
 from uuid import uuid4
 
 from pyspark import InheritableThread
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, Observation
+from pyspark.sql import functions as F
 
 _PATIENCE = 10.0  # seconds for cancelled tasks to end
 _POLL = 0.1
 
 
-def write_parquet(table: DataFrame, uri: str) -> None:
+def write_parquet(table: DataFrame, uri: str) -> int:
+    """Returns the number of rows that the tasks wrote."""
     context = table.sparkSession.sparkContext
     tag = f"prefdiff-{uuid4().hex}"
     outcome: Future[None] = Future()
+    written = Observation()
+    table = table.observe(written, F.count("*").alias("rows"))
 
     def write() -> None:
         try:
@@ -38,6 +42,7 @@ def write_parquet(table: DataFrame, uri: str) -> None:
         with suppress(Exception):  # The JVM may be gone, and its tasks with it.
             _stop_tasks(context, tag, outcome)
         raise
+    return written.get["rows"]
 
 
 def _stop_tasks(context: Any, tag: str, outcome: Future[None]) -> None:

@@ -193,6 +193,11 @@ def test_bad_epsilons(spark, graph, rows, words):
         graph.recommend(PD, users=frame(spark, rows, "user long, epsilon double"))
 
 
+def test_a_budget_is_a_number_of_bytes(spark):
+    with pytest.raises(SettingsError, match="number of bytes"):
+        Graph(frame(spark, LINKS, "user long, item long"), task_memory="512m")
+
+
 def test_no_users_no_rows(spark, graph):
     result = graph.recommend(PD, users=frame(spark, [], "user long"))
     metrics = result.metrics().first()

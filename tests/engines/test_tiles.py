@@ -7,16 +7,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from prefdiff_spark import Method
+from prefdiff_spark import Method, SettingsError
 from prefdiff_spark._engines.tiled import views
 from prefdiff_spark._engines.tiled.kernels import ceilings, lanes, panels
 from prefdiff_spark._engines.tiled.kernels.heaps import LAST, Heaps
 from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, transpose
-from prefdiff_spark._engines.tiled.parcels import Kind, Parcel
+from prefdiff_spark._engines.tiled.parcels import Inbox, Kind, Parcel
 from prefdiff_spark._methods import METHODS
 from prefdiff_spark._setting import with_fallback
 from tests.dense import Dense, generated_links
-from tests.engines.tasks import Run, packed
+from tests.engines.tasks import Run, delivered, packed
 
 PATHS, PANELS = 0, 3  # stripes
 WAYS = [
@@ -139,6 +139,13 @@ def test_a_long_history_keeps_its_precision():
     out = np.empty(lanes.LANES, np.float32)
     lanes.sum_long(panel, np.arange(300_000, dtype=np.uint32), 0, 300_000, out)
     np.testing.assert_allclose(out, 30_000, 2e-5)
+
+
+def test_a_partition_that_holds_two_tasks_is_refused():
+    parcels = [Parcel(Kind.IDS, 0, 0, 0, np.arange(3))]
+    assert Inbox(delivered(parcels, task=1)).task == 1
+    with pytest.raises(SettingsError, match="disableHints"):
+        Inbox(delivered(parcels, task=0) + delivered(parcels, task=1))
 
 
 def histories(random, users, items):

@@ -78,6 +78,11 @@ def test_a_dry_run_writes_nothing(job, links, tmp_path):
         assert words in done.out
 
 
+def test_a_dry_run_names_the_engine_of_the_whole_sweep(job, links):
+    done = job("evaluate", "--input", links, "--epsilon", "-1:0:0.001", "--dry-run")
+    assert "Engine: tiled" in done.out and "1,001 trial(s)" in done.out
+
+
 def test_evaluate(job, links):
     done = job("evaluate", "--input", links, *QUICK, "--method", "pd,hybrid", "--runs", 2)
     metrics, summary = done.table("metrics"), done.table("summary").set_index("method")

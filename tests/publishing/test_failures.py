@@ -15,6 +15,7 @@ from pyspark.sql import functions as F
 from prefdiff_spark._publishing import PublishError
 from prefdiff_spark._publishing.hadoop import HadoopStore
 from prefdiff_spark._publishing.local import LocalStore
+from prefdiff_spark._publishing.writing import write_parquet
 from tests.publishing.conftest import finish
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux system calls")
@@ -100,6 +101,35 @@ def test_a_signal_during_a_write_stops_its_tasks(local):
         signal.signal(signal.SIGTERM, handler)
     assert local.spark.range(3).count() == 3  # It would wait for ever behind live tasks.
     assert local.names() == []
+
+
+def test_rows_left_on_an_executors_own_disk_stop_the_run(local, monkeypatch):
+    def on_two_machines(table, uri):
+        rows = write_parquet(table, uri)
+        next(local.root.rglob("part-*")).unlink()
+        return rows
+
+    local.publish("old")
+    monkeypatch.setattr("prefdiff_spark._publishing.publication.write_parquet", on_two_machines)
+    with pytest.raises(PublishError, match="3 of its 6 rows"), local.publication() as publication:
+        publication.write_table("lists", local.spark.range(0, 6, 1, 2))
+    assert (local.label(), local.names()) == ("old", ["out"])
+
+
+def test_what_a_speculative_task_leaves_is_no_part_of_a_result(local):
+    def linger(table, name):
+        (table / "_temporary/0").mkdir(parents=True, exist_ok=True)
+        (table / "_temporary/0" / name).touch()
+
+    with local.publication() as publication:
+        assert publication.write_table("lists", local.spark.range(0)) == 0
+        linger(next(local.root.glob(".out.run-*/result/lists")), "early")
+        publication.commit({})
+    linger(local.root / "out/lists", "late")
+    with local.publication() as publication:
+        assert not any("_temporary" in name for name in publication.previous["files"])
+        finish(publication, "new")
+    assert local.label() == "new"
 
 
 def test_a_failed_computation_is_not_called_a_failed_write(local):

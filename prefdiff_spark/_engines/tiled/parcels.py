@@ -16,6 +16,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql.types import StructType
 
 from prefdiff_spark._engines.tiled.spool import Spool, serialise
+from prefdiff_spark._errors import SettingsError
 
 PARCELS = "kind int, group int, block int, part long, size long, offset long, piece binary"
 
@@ -43,13 +44,19 @@ class Inbox:
     """All the parcels that reached a task, in whatever order."""
 
     def __init__(self, batches: Iterable[pa.RecordBatch]) -> None:
-        self.task = 0
         self._spool = Spool()
         self._places: dict[tuple, dict[int, dict[int, tuple[int, int]]]] = defaultdict(dict)
+        tasks: set[int] = set()
         for batch in batches:
             if "task" in batch.schema.names:
-                self.task = batch["task"][0].as_py()
+                tasks.update(np.unique(batch["task"].to_numpy()).tolist())
             self._receive(batch)
+        if len(tasks) > 1:  # the tiles of all but one would go unscored
+            raise SettingsError(
+                "Spark ignored a join hint that the tiled engine needs. "
+                "Set spark.sql.optimizer.disableHints to false."
+            )
+        self.task = min(tasks, default=0)
 
     def groups(self, kind: Kind) -> list[int]:
         return sorted(group for found, group in self._places if found == kind)
