@@ -12,6 +12,7 @@ from prefdiff_spark._engines.tiled import views
 from prefdiff_spark._engines.tiled.kernels import ceilings, lanes, panels
 from prefdiff_spark._engines.tiled.kernels.heaps import LAST, Heaps
 from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, transpose
+from prefdiff_spark._engines.tiled.matrix import Graph
 from prefdiff_spark._engines.tiled.parcels import Inbox, Kind, Parcel
 from prefdiff_spark._methods import METHODS
 from prefdiff_spark._setting import with_fallback
@@ -83,6 +84,16 @@ def test_tiles_change_no_bit(seed, name, by_panels):
     whole = Run(dense, method, stripes=by_panels).lists()
     tiled = Run(dense, method, stripes=5 * by_panels, shards=8, budget=2**14, tasks=3).lists()
     pd.testing.assert_frame_equal(whole, tiled, check_exact=True)
+
+
+@pytest.mark.parametrize("name", ["pd", "pd-ii", "item-cf"])
+def test_pushing_changes_no_bit(name, monkeypatch):
+    dense, method, found = graph(5, users=61), with_fallback(Method(name)), []
+    for pushing in (True, False):
+        monkeypatch.setattr(Graph, "suits_pushing", lambda *_, pushing=pushing: pushing)
+        found.append(Run(dense, method, stripes=PATHS, shards=4, budget=6000).lists())
+    check_lists(dense, found[0], dense.scores(method), dense.a == 0, 5)
+    pd.testing.assert_frame_equal(*found, check_exact=True)
 
 
 @settings(max_examples=20)

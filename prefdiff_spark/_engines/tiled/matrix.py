@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from prefdiff_spark._engines.tiled.kernels.lanes import LANES
-from prefdiff_spark._engines.tiled.kernels.panels import push
 from prefdiff_spark._engines.tiled.kernels.paths import Chunk, Rows, scale, spread
+from prefdiff_spark._engines.tiled.kernels.push import VECTORS, new_vectors, push
 from prefdiff_spark._engines.tiled.kernels.sparse import (
     Sparse,
     add_to_columns,
@@ -16,7 +16,7 @@ from prefdiff_spark._engines.tiled.kernels.sparse import (
     row_sums,
     transpose,
 )
-from prefdiff_spark._engines.tiled.plan import Budget
+from prefdiff_spark._engines.tiled.plan import PUSH, SPREAD, Budget
 from prefdiff_spark._engines.tiled.positions import Positions
 from prefdiff_spark._engines.tiled.shards import Shard
 from prefdiff_spark._engines.tiled.spool import Spool
@@ -42,6 +42,13 @@ class Graph:
     def reach(self) -> np.ndarray:
         """How many two-step paths leave each item."""
         return self.sum_over_users(1)
+
+    def suits_pushing(self, histories: Sparse) -> bool:
+        """Whether these reach so many links that it is cheaper to pass over all of them."""
+        links = self.degrees.sum()
+        reached = np.minimum(row_sums(histories, self.reach), links).mean()
+        fits = 24 * VECTORS * self.catalogue <= self.budget.rows
+        return fits and SPREAD * reached > PUSH * links
 
     def sum_over_users(self, power: float) -> np.ndarray:
         sums = np.zeros(self.catalogue)
@@ -87,6 +94,9 @@ class Neighbours(Graph):
             reach[shard.users.to_numpy()] = shard.held.lengths
         return reach
 
+    def suits_pushing(self, histories: Sparse) -> bool:
+        return False  # a push leaves by the links that it came by
+
 
 class Transfer:
     """A diffusion's transfer matrix on a graph. It is never held whole."""
@@ -103,6 +113,8 @@ class Transfer:
 
     def rows(self, histories: Sparse) -> Runs:
         """Scores of runs of histories, before the sink, from one pass."""
+        if self._graph.suits_pushing(histories):
+            return self._pushed_rows(histories)
         return self._spread(histories, self.source, CACHED_ENTRIES)
 
     def columns(self, items: np.ndarray, long_runs: bool = False) -> Runs:
@@ -133,16 +145,27 @@ class Transfer:
                 spread(histories.between(first, end), source, chunk, relay(), rows, self._scratch)
             yield first, end, rows
 
+    def _pushed_rows(self, histories: Sparse) -> Runs:
+        catalogue, users = self._graph.catalogue, len(histories.lengths)
+        for first in range(0, users, VECTORS):
+            end = min(first + VECTORS, users)
+            some, resource = histories.between(first, end), new_vectors(catalogue)
+            resource[some.entries, some.owners] = self.source[some.entries]
+            lengths, values = np.full(end - first, catalogue), self._push(resource).T.ravel()
+            yield first, end, Rows(offsets(lengths), lengths, some.entries[:0], values)
+
     def _add_second_pass(self, rows: Rows, eta: float) -> None:
         columns = rows.values[: rows.starts[-1]].reshape(len(rows.lengths), -1)
-        lanes = min(max(self._graph.budget.rows // (24 * len(self.sink)), 1), 32)
-        for first in range(0, len(columns), lanes):
-            some = columns[first : first + lanes]
-            resource = np.ascontiguousarray((some * self.sink).T)
-            total = np.zeros_like(resource)
-            for chunk, relay in zip(self._graph.chunks(), self._relays, strict=True):
-                push(chunk.held, relay(), resource, total)
-            some += total.T * (eta * self.source)
+        for first in range(0, len(columns), VECTORS):
+            some, resource = columns[first : first + VECTORS], new_vectors(len(self.sink))
+            resource[:, : len(some)] = (some * self.sink).T
+            some += self._push(resource).T[: len(some)] * (eta * self.source)
+
+    def _push(self, resource: np.ndarray) -> np.ndarray:
+        total = new_vectors(len(resource))
+        for chunk, relay in zip(self._graph.chunks(), self._relays, strict=True):
+            push(chunk.held, relay(), resource, total)
+        return total
 
     def _of_items(self, weight: Weight) -> np.ndarray:
         values = _power(self._graph.degrees, weight.power)

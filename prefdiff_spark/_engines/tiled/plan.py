@@ -12,6 +12,7 @@ from prefdiff_spark._weights import Diffusion, Popularity, Scorer
 
 TASK_SECONDS = 5  # shorter tasks would spend too much on starting
 LOAD_SECONDS = 70e-9  # a link, for a task to receive and index the graph
+SPREAD, PUSH = 1.2, 0.3  # nanoseconds a link and history: on its paths alone, and over all links
 
 
 class Budget(NamedTuple):
@@ -125,13 +126,14 @@ def costs(scorer: Scorer, size: Size, links: float, users: float) -> tuple[float
     to_items = min(share * size.paths, users * size.links)
     # Nanoseconds for each step, as measured on one AVX2 core. Their ratios decide the order.
     selection = min(5 * to_items, 1.7 * users * size.items)
-    paths = 3.5 * share * size.user_pairs + 1.2 * to_items + selection
-    build = 1.2 * size.item_pairs + 5 * size.items**2
+    spread = 3.5 * share * size.user_pairs + SPREAD * to_items
+    paths = min(spread, PUSH * users * size.links) + selection
+    build = SPREAD * size.item_pairs + 5 * size.items**2
     panels = build + size.items / LANES * (7 * links + 40 * users)
     if not isinstance(scorer, Diffusion):
         paths, panels = min(paths, panels), math.inf
     elif scorer.eta:
-        paths, panels = math.inf, panels + 0.9 * size.links * size.items
+        paths, panels = math.inf, panels + PUSH * size.links * size.items
     return paths / 1e9, panels / 1e9
 
 

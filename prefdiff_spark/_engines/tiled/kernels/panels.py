@@ -112,20 +112,3 @@ def _reaching(scores: np.ndarray, floor: np.float32) -> np.int64:
     for lane in range(LANES):
         lanes |= np.int64(not scores[lane] < floor) << lane
     return lanes
-
-
-@kernel
-def push(held: Sparse, relay: np.ndarray, resource: np.ndarray, total: np.ndarray) -> None:
-    """Both steps for several dense vectors (catalogue × lanes) at once: the second pass."""
-    lanes = resource.shape[1]
-    amount = np.empty(lanes)
-    for user in range(len(relay)):
-        amount[:] = 0
-        for at in span(held.starts, user):
-            item = held.entries[at]
-            for lane in range(lanes):
-                amount[lane] += resource[item, lane]
-        for at in span(held.starts, user):
-            item = held.entries[at]
-            for lane in range(lanes):
-                total[item, lane] += amount[lane] * relay[user]
