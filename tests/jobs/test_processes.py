@@ -90,7 +90,7 @@ def test_a_standalone_cluster_outlives_an_executor(tmp_path):
     command = ROOT / "conf/standalone.sh", "recommend", "--conf", "spark.log.level=WARN"
     process = start(*command, *flags, tmp_path / "out", PYTHON=sys.executable)
     wait_for(process, "Scoring 1 trial")
-    family = process.children(recursive=True)
+    family = [p for p in process.children(recursive=True) if p.status() != psutil.STATUS_ZOMBIE]
     executors = [p for p in family if any("GrainedExecutorBackend" in a for a in p.cmdline())]
     assert len(executors) == 2
 
