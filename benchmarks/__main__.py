@@ -117,6 +117,13 @@ def neighbours(bench: Bench) -> None:
     on_gowalla(bench, "gowalla-exact", "--epsilon", -0.2)
     for count in (20, 200):
         on_gowalla(bench, f"gowalla-{count}", "--epsilon", -0.2, "--neighbours", count)
+    links, pairs = bench.data.links("sparse"), {"columns": ["user", "item"]}
+    exact = bench.ours("sparse-exact", "recommend", links, *GIVEN)
+    wanted = pd.read_parquet(exact.out / "recommendations", **pairs)
+    for count in (20, 200):
+        ours = bench.ours(f"sparse-{count}", "recommend", links, *GIVEN, "--neighbours", count)
+        found = wanted.merge(pd.read_parquet(ours.out / "recommendations", **pairs))
+        print(f"  {len(found) / len(wanted):.1%} of the exact lists' items")
 
 
 def kernels(_: Bench) -> None:
