@@ -1,7 +1,6 @@
 """The entry point, and the one place where a fault becomes a message and an exit status."""
 
 import logging
-import signal
 import sys
 import time
 import traceback
@@ -16,6 +15,7 @@ from prefdiff_spark._cli.java import MachineError
 from prefdiff_spark._cli.progress import Console
 from prefdiff_spark._cli.run import Run, paths_of
 from prefdiff_spark._cli.settings import Settings
+from prefdiff_spark._cli.signals import Stopped, stop_on_signals
 from prefdiff_spark._errors import PrefdiffError
 from prefdiff_spark._publishing import PublishError
 from prefdiff_spark._reading import explain_failure
@@ -28,10 +28,6 @@ WORK: dict[str, Callable[[Run, Any], str]] = {
     "evaluate": measuring.evaluate,
     "study": measuring.study,
 }
-
-
-class Stopped(BaseException):
-    """A signal asked the job to end."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -59,25 +55,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(settings: Settings, console: Console, cleanup: ExitStack, start: float) -> str:
     uris = [*paths_of(settings), settings.output, settings.master or ""]
     console.redactor = Redactor(settings.conf, uris)
-    _stop_on_signals(cleanup)
+    stop_on_signals(cleanup)
     with stage("Starting Spark"):
         spark = session.start(settings, cleanup)
-        _stop_on_signals(cleanup)  # Spark has put in its own handler
+        stop_on_signals(cleanup)  # Spark has put in its own handler
         console.redactor = Redactor(dict(spark.sparkContext.getConf().getAll()), uris)
         console.watch(spark)
         if settings.engine != "join":
             prepare_executors(spark, cleanup)
         run = Run(spark, settings, console, cleanup, start)
     return WORK[settings.job](run, settings)
-
-
-def _stop_on_signals(cleanup: ExitStack) -> None:
-    def stop(number: int, _frame: object) -> None:
-        signal.signal(number, signal.SIG_IGN)  # let the clean-up finish
-        raise Stopped(signal.Signals(number).name)
-
-    for number in (signal.SIGTERM, signal.SIGINT):
-        cleanup.callback(signal.signal, number, signal.signal(number, stop))
 
 
 def _explain(error: BaseException) -> tuple[int, str]:
