@@ -1,5 +1,7 @@
 """Kernels and tiles against the dense equations, and their laws."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -14,6 +16,7 @@ from prefdiff_spark._engines.tiled.kernels.heaps import LAST, Heaps
 from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, transpose
 from prefdiff_spark._engines.tiled.matrix import Graph
 from prefdiff_spark._engines.tiled.parcels import Inbox, Kind, Parcel
+from prefdiff_spark._engines.tiled.plan import Budget
 from prefdiff_spark._methods import METHODS
 from prefdiff_spark._setting import with_fallback
 from tests.dense import Dense, generated_links
@@ -94,6 +97,22 @@ def test_pushing_changes_no_bit(name, monkeypatch):
         found.append(Run(dense, method, stripes=PATHS, shards=4, budget=6000).lists())
     check_lists(dense, found[0], dense.scores(method), dense.a == 0, 5)
     pd.testing.assert_frame_equal(*found, check_exact=True)
+
+
+@pytest.mark.parametrize(
+    ("links", "items", "reached", "pushing"),
+    [
+        (82_000, 1_600, 82_000, True),
+        (20_000_000, 27_000, 15_000_000, True),
+        (810_000, 41_000, 310_000, False),
+        (2_000_000, 160_000, 1_600_000, False),
+        (500_000, 120_000, 500_000, False),
+    ],
+)
+def test_only_dense_graphs_are_pushed(links, items, reached, pushing):
+    shape = Graph([], SimpleNamespace(degrees=np.full(items, links / items)), Budget(2**30))
+    shape.reach = np.full(items, float(reached))
+    assert shape.suits_pushing(Sparse.singles(np.arange(8))) == pushing
 
 
 @settings(max_examples=20)

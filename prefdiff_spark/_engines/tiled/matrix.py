@@ -16,7 +16,7 @@ from prefdiff_spark._engines.tiled.kernels.sparse import (
     row_sums,
     transpose,
 )
-from prefdiff_spark._engines.tiled.plan import PUSH, SPREAD, Budget
+from prefdiff_spark._engines.tiled.plan import SPREAD, Budget, push_cost
 from prefdiff_spark._engines.tiled.positions import Positions
 from prefdiff_spark._engines.tiled.shards import Shard
 from prefdiff_spark._engines.tiled.spool import Spool
@@ -48,7 +48,7 @@ class Graph:
         links = self.degrees.sum()
         reached = np.minimum(row_sums(histories, self.reach), links).mean()
         fits = 24 * VECTORS * self.catalogue <= self.budget.rows
-        return fits and SPREAD * reached > PUSH * links
+        return fits and SPREAD * reached > push_cost(links, self.catalogue)
 
     def sum_over_users(self, power: float) -> np.ndarray:
         sums = np.zeros(self.catalogue)

@@ -127,14 +127,19 @@ def costs(scorer: Scorer, size: Size, links: float, users: float) -> tuple[float
     # Nanoseconds for each step, as measured on one AVX2 core. Their ratios decide the order.
     selection = min(5 * to_items, 1.7 * users * size.items)
     spread = 3.5 * share * size.user_pairs + SPREAD * to_items
-    paths = min(spread, PUSH * users * size.links) + selection
+    paths = min(spread, users * push_cost(size.links, size.items)) + selection
     build = SPREAD * size.item_pairs + 5 * size.items**2
     panels = build + size.items / LANES * (7 * links + 40 * users)
     if not isinstance(scorer, Diffusion):
         paths, panels = min(paths, panels), math.inf
     elif scorer.eta:
-        paths, panels = math.inf, panels + PUSH * size.links * size.items
+        paths, panels = math.inf, panels + size.items * push_cost(size.links, size.items)
     return paths / 1e9, panels / 1e9
+
+
+def push_cost(links: float, items: int) -> float:
+    """Nanoseconds a history. Its vectors are dense, and slow once they outgrow the cache."""
+    return PUSH * (links + 80 * max(items - 2**14, 0))
 
 
 def count_tasks(seconds: float, links: int, cores: int) -> int:
