@@ -12,6 +12,7 @@ import prefdiff_spark
 from prefdiff_spark._cli.settings import Settings
 
 SMALL_INPUT = 16 * 2**20  # bytes
+PARTITIONS = 4  # a core. Spark's 200 in all are mostly empty tasks here, and caching keeps them.
 ROOT = Path(prefdiff_spark.__file__).parents[1]
 
 
@@ -34,17 +35,23 @@ def local_conf(settings: Settings) -> dict[str, str]:
         "spark.driver.defaultJavaOptions": java,
         "spark.ui.enabled": "false",
         "spark.sql.ui.explainMode": "simple",
-        "spark.sql.shuffle.partitions": str(cores if short else 4 * cores),
+        "spark.sql.shuffle.partitions": str(cores if short else PARTITIONS * cores),
         "spark.sql.adaptive.enabled": str(not short),  # planning again costs more than it saves
         "spark.sql.autoBroadcastJoinThreshold": "64m",
     }
     if not Path(pyspark.__file__).is_file():  # the driver too has only the zip
-        return conf | same_package()
+        return conf | _same_package()
     daemon = Path(__file__).with_name("worker")
-    return conf | same_package(daemon) | {"spark.python.daemon.module": "prefdiff_daemon"}
+    return conf | _same_package(daemon) | {"spark.python.daemon.module": "prefdiff_daemon"}
 
 
-def same_package(*more: Path) -> dict[str, str]:
+def submitted_conf() -> dict[str, str]:
+    """For a local master under spark-submit, where the JVM is already running."""
+    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    return {"spark.sql.shuffle.partitions": str(PARTITIONS * _cores())} | _same_package()
+
+
+def _same_package(*more: Path) -> dict[str, str]:
     """Workers on this machine import this very package."""
     return {"spark.executorEnv.PYTHONPATH": os.pathsep.join(map(str, [ROOT, *more]))}
 

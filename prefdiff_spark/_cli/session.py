@@ -2,7 +2,6 @@
 
 import logging
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from tempfile import TemporaryFile
@@ -12,7 +11,7 @@ from pyspark import SparkConf, SparkContext
 from pyspark.sql import SparkSession
 
 from prefdiff_spark._cli.java import MachineError, provide_java
-from prefdiff_spark._cli.machine import local_conf, same_package
+from prefdiff_spark._cli.machine import local_conf, submitted_conf
 from prefdiff_spark._cli.settings import Settings
 from prefdiff_spark._errors import SettingsError
 
@@ -47,7 +46,7 @@ def start(settings: Settings, cleanup: ExitStack) -> SparkSession:
 
 
 def _submitted(settings: Settings) -> dict[str, str]:
-    """A quiet console and local workers' Python, and only where the user has set none."""
+    """A quiet console and a local master's needs, and only where the user has set none."""
     if late := [key for key in _SET_AT_LAUNCH if key in settings.conf]:
         raise SettingsError(f"The driver is already running. Give {late[0]} to spark-submit.")
     SparkContext._ensure_initialized()
@@ -56,8 +55,7 @@ def _submitted(settings: Settings) -> dict[str, str]:
     if not settings.verbose:
         ours["spark.log.level"] = "FATAL"
     if given.get("spark.master", "").startswith("local"):
-        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-        ours |= same_package()
+        ours |= submitted_conf()
     return {key: value for key, value in ours.items() if not given.contains(key)}
 
 

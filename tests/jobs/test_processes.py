@@ -15,6 +15,7 @@ import psutil
 import pyspark
 import pytest
 
+from prefdiff_spark._cli.machine import _cores
 from tests.conftest import ROOT
 from tests.dense import generated_links
 from tests.jobs.conftest import rows
@@ -64,9 +65,22 @@ def local(flags, tmp_path_factory):
 
 
 def test_two_executor_processes_give_the_same_rows(flags, local, tmp_path):
-    cluster = "--master", "local-cluster[2,1,2048]", "--conf", "spark.sql.shuffle.partitions=4"
+    cluster = "--master", "local-cluster[2,1,2048]"
     finish(start(SUBMIT, *cluster, JOB, *flags, tmp_path / "out", "--task-memory", "4m"))
     pd.testing.assert_frame_equal(rows(tmp_path / "out"), local[1], check_exact=True)
+
+
+@pytest.mark.parametrize("given", [[], ["--conf", "spark.sql.shuffle.partitions=3"]])
+def test_a_submitted_local_master_gets_few_partitions_unless_told(tmp_path, given):
+    (tmp_path / "job.py").write_text(
+        "from contextlib import ExitStack\n"
+        "from prefdiff_spark._cli import arguments, session\n"
+        "settings = arguments.parse(['recommend', '--input', 'in', '--output', 'out'])\n"
+        "spark = session.start(settings, ExitStack())\n"
+        "print('partitions:', spark.conf.get('spark.sql.shuffle.partitions'))\n"
+    )
+    log = finish(start(SUBMIT, "--master", "local[1]", *given, tmp_path / "job.py"))
+    assert f"partitions: {3 if given else 4 * _cores()}\n" in log
 
 
 @pytest.mark.parametrize("master", ["local[1]", "local-cluster[1,1,1024]"])
