@@ -11,7 +11,7 @@ demo: .venv/ready
 	@$(BIN)/python conf/demo.py show out/demo-links.csv out/demo
 
 test: .venv/ready
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -m "not long and not slow"
 
 test-all: .venv/ready
 	$(BIN)/pytest -q -m ""

@@ -45,6 +45,7 @@ def program(estimator, ratings):
     return shape, guesses[0, 1], some[0].recommendations
 
 
+@pytest.mark.long
 def test_a_program_for_als_runs_unchanged(ratings):
     theirs, _, _ = program(
         ALS(implicitPrefs=True, maxIter=1, numUserBlocks=1, numItemBlocks=1, **COLUMNS), ratings

@@ -106,6 +106,7 @@ def test_frequency(result, runs):
         assert curve["distinct_items"].iloc[0] == (times > 0).sum(1).mean()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("number", [1, 2])
 def test_sparsity(spark, result, main, runs, number):
     with ExitStack() as cache:

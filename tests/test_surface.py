@@ -84,6 +84,7 @@ def run_examples(page, **names):
     return names
 
 
+@pytest.mark.long
 def test_the_python_examples(spark, tmp_path, monkeypatch):
     names = run_examples("docs/python.md", spark=spark, folder=str(tmp_path))
     written = spark.read.parquet(f"{tmp_path}/lists").where("user = 'a' and rank = 1").first()

@@ -79,6 +79,7 @@ def test_ties_and_a_user_who_holds_everything(spark, engine):
     assert [(row["item"], row["score"]) for row in lists[2]] == [(40, 0.5), (10, 0.5), (20, 0.5)]
 
 
+@pytest.mark.long
 def test_order_partitions_and_budget_change_no_row(spark, engine):
     links = generated_links(1, 150, 90, 1500 if engine == "tiled" else 500)
     shuffled = [links[at] for at in np.random.default_rng(0).permutation(len(links))] + links[:99]

@@ -20,6 +20,7 @@ def test_the_search_finds_a_peak_without_the_whole_grid(peak, objective, sign):
     assert len(search.found) < 70
 
 
+@pytest.mark.long
 def test_the_probe_set_changes_no_tuned_value_and_no_list(spark, monkeypatch):
     monkeypatch.setattr(tuning, "VALIDATION_USERS", 60)
     links, found = frame(spark, LINKS), []

@@ -28,7 +28,10 @@ def read(spark, shared):
     return lambda name: spark.read.csv(str(shared / "data/ml-100k" / name), schema, sep="\t")
 
 
-@pytest.mark.parametrize(("engine", "methods"), [("tiled", FALLBACKS), ("join", FALLBACKS[:1])])
+@pytest.mark.parametrize(
+    ("engine", "methods"),
+    [("tiled", FALLBACKS), pytest.param("join", FALLBACKS[:1], marks=pytest.mark.long)],
+)
 def test_expected_lists(spark, shared, read, engine, methods):
     expected = pd.read_csv(shared / "expected/ml-100k-u1-lists.csv")
     with Graph(read("u1.base"), min_rating=3, engine=engine) as graph:
@@ -45,6 +48,7 @@ def test_expected_lists(spark, shared, read, engine, methods):
     np.testing.assert_allclose(both["score_x"], both["score_y"], 1e-5)
 
 
+@pytest.mark.long
 def test_expected_metrics(shared, read):
     expected = pd.read_csv(shared / "expected/ml-100k-u1.csv").set_index(["method", "top"])
     result = evaluate(read("u1.base"), FALLBACKS, top=[10, 50], probe=read("u1.test"), min_rating=3)
