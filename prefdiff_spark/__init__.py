@@ -1,10 +1,10 @@
 """Exact preferential-diffusion recommendations on Apache Spark."""
 
-from prefdiff_spark._errors import DataError, PrefdiffError, SettingsError
 from prefdiff_spark._evaluation.evaluate import Evaluation, evaluate
 from prefdiff_spark._evaluation.tuning import Tuning
-from prefdiff_spark._graph import Graph, Recommendations
-from prefdiff_spark._setting import Method
+from prefdiff_spark._lists.graph import Graph, Recommendations
+from prefdiff_spark._method.method import Method
+from prefdiff_spark._runtime.errors import DataError, PrefdiffError, SettingsError
 
 __version__ = "1.0.0"
 __all__ = [

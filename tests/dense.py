@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from prefdiff_spark._frames import to_spark
+from prefdiff_spark._runtime.frames import to_spark
 
 
 def power(degrees, exponent):

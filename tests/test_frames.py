@@ -2,7 +2,7 @@ from contextlib import ExitStack
 
 import pyarrow as pa
 
-from prefdiff_spark._frames import keep
+from prefdiff_spark._runtime.frames import keep
 
 BATCH = "spark.sql.execution.arrow.maxRecordsPerBatch"
 

@@ -14,8 +14,8 @@ from pydantic.fields import FieldInfo
 from prefdiff_spark import __version__
 from prefdiff_spark._cli import values
 from prefdiff_spark._cli.settings import JOBS, Settings
-from prefdiff_spark._errors import SettingsError
 from prefdiff_spark._reading import ReadOptions
+from prefdiff_spark._runtime.errors import SettingsError
 
 if sys.version_info >= (3, 11):
     import tomllib

@@ -4,26 +4,26 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 
-from prefdiff_spark import DataError, Graph, Method
+from prefdiff_spark import Graph, Method
 from prefdiff_spark._cli import summaries
 from prefdiff_spark._cli.run import Run
 from prefdiff_spark._cli.settings import ListSettings, RecommendSettings, SimilarSettings
-from prefdiff_spark._methods import PARAMETERS
-from prefdiff_spark._setting import untuned
+from prefdiff_spark._method.equations import PARAMETERS
+from prefdiff_spark._method.method import untuned
 
 
 def recommend(run: Run, settings: RecommendSettings) -> str:
-    (links,) = run.read()
+    (links,) = run.inputs.links()
     controls = {
-        "users": run.side_table("users", "user"),
-        "histories": run.side_table("histories", "user", "item"),
-        "allow_items": run.side_table("allow_items", "item"),
-        "block_items": run.side_table("block_items", "item"),
-        "candidates": run.side_table("candidates", "user", "item"),
+        "users": run.inputs.side_table("users", "user"),
+        "histories": run.inputs.side_table("histories", "user", "item"),
+        "allow_items": run.inputs.side_table("allow_items", "item"),
+        "block_items": run.inputs.side_table("block_items", "item"),
+        "candidates": run.inputs.side_table("candidates", "user", "item"),
     }
     graph = _graph(run, settings, links)
     if settings.dry_run:
-        return summaries.dry_run(graph, run.detected, [settings.chosen])
+        return summaries.dry_run(graph, run.inputs.detected, [settings.chosen])
     method, tuning = _tuned(graph, settings)
     result = graph.recommend(
         method,
@@ -50,9 +50,9 @@ def recommend(run: Run, settings: RecommendSettings) -> str:
 
 
 def similar(run: Run, settings: SimilarSettings) -> str:
-    graph = _graph(run, settings, *run.read())
+    graph = _graph(run, settings, *run.inputs.links())
     if settings.dry_run:
-        return summaries.dry_run(graph, run.detected, [settings.chosen])
+        return summaries.dry_run(graph, run.inputs.detected, [settings.chosen])
     method, tuning = _tuned(graph, settings)
     top = min(settings.top, settings.neighbours or settings.top)
     listed = run.write({"similar": graph.similar(method, top=top)})["similar"]
@@ -69,12 +69,7 @@ def _graph(run: Run, settings: ListSettings, links: DataFrame) -> Graph:
         task_memory=settings.task_memory,
     )
     run.cleanup.enter_context(graph)
-    before, now = run.previous["counts"]["links"] if run.previous else 0, graph.counts["links"]
-    if settings.max_drop is not None and before - now > settings.max_drop * before:
-        raise DataError(
-            f"The links fell from {before:,} to {now:,}, by {1 - now / before:.1%}, so the earlier "
-            "result is kept. Check the export, or raise --max-drop if the fall is real."
-        )
+    run.guard(graph.counts["links"])
     return graph
 
 

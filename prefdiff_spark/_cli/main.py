@@ -11,16 +11,17 @@ from typing import Any
 from prefdiff_spark._cli import listing, measuring, session
 from prefdiff_spark._cli.arguments import parse
 from prefdiff_spark._cli.executors import prepare_executors
+from prefdiff_spark._cli.inputs import paths_of
 from prefdiff_spark._cli.java import MachineError
 from prefdiff_spark._cli.progress import Console
-from prefdiff_spark._cli.run import Run, paths_of
+from prefdiff_spark._cli.run import Run
+from prefdiff_spark._cli.secrets import Redactor
 from prefdiff_spark._cli.settings import Settings
 from prefdiff_spark._cli.signals import Stopped, stop_on_signals
-from prefdiff_spark._errors import PrefdiffError
 from prefdiff_spark._publishing import PublishError
 from prefdiff_spark._reading import explain_failure
-from prefdiff_spark._secrets import Redactor
-from prefdiff_spark._stages import stage
+from prefdiff_spark._runtime.errors import PrefdiffError
+from prefdiff_spark._runtime.stages import stage
 
 WORK: dict[str, Callable[[Run, Any], str]] = {
     "recommend": listing.recommend,

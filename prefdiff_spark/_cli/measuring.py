@@ -14,18 +14,18 @@ from prefdiff_spark._cli.run import Run
 from prefdiff_spark._cli.settings import EvaluateSettings, Settings, StudySettings
 from prefdiff_spark._engines import Execution
 from prefdiff_spark._evaluation.results import to_table
-from prefdiff_spark._frames import to_pandas
-from prefdiff_spark._links import take_census, with_roles
-from prefdiff_spark._methods import PARAMETERS
+from prefdiff_spark._links.rows import take_census, with_roles
+from prefdiff_spark._method.equations import PARAMETERS
+from prefdiff_spark._method.method import untuned
 from prefdiff_spark._report import Facts, render
-from prefdiff_spark._setting import untuned
-from prefdiff_spark._stages import stage
+from prefdiff_spark._runtime.frames import to_pandas
+from prefdiff_spark._runtime.stages import stage
 from prefdiff_spark._study import study as studies
 from prefdiff_spark._study.design import TRAINING_SHARES
 
 
 def evaluate(run: Run, settings: EvaluateSettings) -> str:
-    links, *probe = run.read(settings.probe, time=settings.split != "random")
+    links, *probe = run.inputs.links(settings.probe, time=settings.split != "random")
     methods = settings.methods
     if settings.dry_run:
         return _dry_run(run, settings, links, methods, settings.runs)
@@ -73,8 +73,8 @@ def evaluate(run: Run, settings: EvaluateSettings) -> str:
 
 
 def study(run: Run, settings: StudySettings) -> str:
-    (links,) = run.read()
-    design, titles = settings.design, run.side_table("titles", "item", title=T.StringType())
+    (links,) = run.inputs.links()
+    design, titles = settings.design, run.inputs.side_table("titles", "item", title=T.StringType())
     if settings.dry_run:
         sparse = design.settings(design.sparsity_names) * 2 * len(TRAINING_SHARES)
         return _dry_run(run, settings, links, design.settings(design.names) + sparse, design.runs)
@@ -108,7 +108,7 @@ def _dry_run(
     with Graph(
         links, min_rating=settings.min_rating, engine=engine, task_memory=settings.task_memory
     ) as graph:
-        return summaries.dry_run(graph, run.detected, methods, runs)
+        return summaries.dry_run(graph, run.inputs.detected, methods, runs)
 
 
 def _report(run: Run, tables: Mapping[str, pd.DataFrame], facts: Facts) -> None:

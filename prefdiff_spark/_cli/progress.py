@@ -10,7 +10,7 @@ from threading import Event, Thread
 from pyspark.sql import SparkSession
 from tqdm import tqdm
 
-from prefdiff_spark._secrets import Redactor
+from prefdiff_spark._cli.secrets import Redactor
 
 QUIET_SECONDS = 30  # between lines of progress, where stderr is a file
 

@@ -13,7 +13,7 @@ from pyspark.sql import SparkSession
 from prefdiff_spark._cli.java import MachineError, provide_java
 from prefdiff_spark._cli.machine import local_conf, submitted_conf
 from prefdiff_spark._cli.settings import Settings
-from prefdiff_spark._errors import SettingsError
+from prefdiff_spark._runtime.errors import SettingsError
 
 _SET_AT_LAUNCH = (
     "spark.driver.memory",

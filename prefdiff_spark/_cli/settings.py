@@ -7,19 +7,19 @@ from pydantic import BeforeValidator, ConfigDict, Field
 
 from prefdiff_spark._cli import values
 from prefdiff_spark._engines import TASK_MEMORY, EngineName
-from prefdiff_spark._errors import SettingsError
 from prefdiff_spark._evaluation.evaluate import check
 from prefdiff_spark._evaluation.metrics import require_metric
 from prefdiff_spark._evaluation.splits import SplitName
-from prefdiff_spark._methods import METHODS, PARAMETERS
-from prefdiff_spark._reading import ReadOptions
-from prefdiff_spark._setting import (
+from prefdiff_spark._method.equations import METHODS, PARAMETERS
+from prefdiff_spark._method.method import (
     Method,
     check_lists,
     grid,
     parameters_of,
     require_transfer_matrix,
 )
+from prefdiff_spark._reading import ReadOptions
+from prefdiff_spark._runtime.errors import SettingsError
 from prefdiff_spark._study.design import PAPERS_METHODS, Design, Experiment
 
 T = TypeVar("T")

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from prefdiff_spark import Graph, Method, Tuning
-from prefdiff_spark._methods import PARAMETERS
-from prefdiff_spark._setting import untuned
+from prefdiff_spark._method.equations import PARAMETERS
+from prefdiff_spark._method.method import untuned
 
 _HEADLINE = ["ranking_score", "precision", "precision_all_users", "recall", "ndcg"]
 _HEADLINE += ["intra_similarity", "hamming", "popularity", "distinct_items"]

@@ -5,8 +5,8 @@ from datetime import date
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
+from prefdiff_spark._method.method import MAX_SETTINGS
 from prefdiff_spark._reading import parse_time
-from prefdiff_spark._setting import MAX_SETTINGS
 
 
 def _auto(value: Any) -> Any:

@@ -10,8 +10,8 @@ from pyspark.sql import DataFrame
 
 from prefdiff_spark._engines.contract import Engine
 from prefdiff_spark._engines.join.engine import JoinEngine
-from prefdiff_spark._errors import SettingsError
-from prefdiff_spark._links import Census
+from prefdiff_spark._links.rows import Census
+from prefdiff_spark._runtime.errors import SettingsError
 
 log = logging.getLogger(__name__)
 

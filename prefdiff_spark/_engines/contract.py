@@ -14,9 +14,9 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from prefdiff_spark._frames import keep, to_spark
-from prefdiff_spark._links import Census, Role, role
-from prefdiff_spark._weights import Scorer
+from prefdiff_spark._links.rows import Census, Role, role
+from prefdiff_spark._method.weights import Scorer
+from prefdiff_spark._runtime.frames import keep, to_spark
 
 
 class Trial(NamedTuple):

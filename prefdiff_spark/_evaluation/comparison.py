@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from prefdiff_spark._evaluation.metrics import OF_HITS, gains
-from prefdiff_spark._frames import to_pandas
+from prefdiff_spark._runtime.frames import to_pandas
 
 ACCURACY = ("ranking_score", *OF_HITS)
 _Z = 1.959964

@@ -12,14 +12,12 @@ from pyspark.sql import functions as F
 
 from prefdiff_spark._engines import TASK_MEMORY, Execution
 from prefdiff_spark._engines.contract import Engine, Query, Ranking
-from prefdiff_spark._errors import DataError, SettingsError
 from prefdiff_spark._evaluation import results
 from prefdiff_spark._evaluation.comparison import compare
 from prefdiff_spark._evaluation.metrics import measure, require_metric
 from prefdiff_spark._evaluation.splits import Cut, SplitName, copies, distinct_links, hold_out
 from prefdiff_spark._evaluation.tuning import Goal, Tuning, tune
-from prefdiff_spark._frames import keep
-from prefdiff_spark._links import (
+from prefdiff_spark._links.rows import (
     Census,
     Role,
     complete,
@@ -29,8 +27,10 @@ from prefdiff_spark._links import (
     take_census,
     with_roles,
 )
-from prefdiff_spark._setting import Method, check_lists, require_count, trial
-from prefdiff_spark._stages import stage
+from prefdiff_spark._method.method import Method, check_lists, require_count, trial
+from prefdiff_spark._runtime.errors import DataError, SettingsError
+from prefdiff_spark._runtime.frames import keep
+from prefdiff_spark._runtime.stages import stage
 
 
 @dataclass(frozen=True)

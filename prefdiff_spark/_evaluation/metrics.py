@@ -9,9 +9,9 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from prefdiff_spark._engines.contract import Engine, Ranking, Trial
-from prefdiff_spark._errors import SettingsError
-from prefdiff_spark._frames import to_pandas
-from prefdiff_spark._stages import stage
+from prefdiff_spark._runtime.errors import SettingsError
+from prefdiff_spark._runtime.frames import to_pandas
+from prefdiff_spark._runtime.stages import stage
 
 OF_HITS = ("precision", "recall", "ndcg", "map", "mrr", "hit_rate")
 OF_EXPOSURE = ("hamming", "popularity", "distinct_items", "coverage", "gini")

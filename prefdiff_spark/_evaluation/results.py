@@ -6,9 +6,9 @@ import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 
 from prefdiff_spark._evaluation.metrics import METRICS
-from prefdiff_spark._frames import to_spark
-from prefdiff_spark._methods import PARAMETERS
-from prefdiff_spark._setting import Method, columns
+from prefdiff_spark._method.equations import PARAMETERS
+from prefdiff_spark._method.method import Method, columns
+from prefdiff_spark._runtime.frames import to_spark
 
 SETTING = ("method", *PARAMETERS)
 

@@ -16,10 +16,10 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from prefdiff_spark._errors import DataError
-from prefdiff_spark._frames import keep, lookup, to_spark
-from prefdiff_spark._links import Role, is_a, role
-from prefdiff_spark._stages import stage
+from prefdiff_spark._links.rows import Role, is_a, role
+from prefdiff_spark._runtime.errors import DataError
+from prefdiff_spark._runtime.frames import keep, lookup, to_spark
+from prefdiff_spark._runtime.stages import stage
 
 SplitName = Literal["random", "time", "last"]
 

@@ -14,11 +14,11 @@ from prefdiff_spark._engines import Execution
 from prefdiff_spark._engines.contract import Engine, Query
 from prefdiff_spark._evaluation.metrics import best, measure
 from prefdiff_spark._evaluation.splits import Cut, SplitName, hold_out
-from prefdiff_spark._frames import keep
-from prefdiff_spark._links import Census, Role, is_a
-from prefdiff_spark._methods import GRIDS
-from prefdiff_spark._setting import Method, trial, untuned, with_fallback, with_values
-from prefdiff_spark._stages import stage
+from prefdiff_spark._links.rows import Census, Role, is_a
+from prefdiff_spark._method.equations import GRIDS
+from prefdiff_spark._method.method import Method, trial, untuned, with_fallback, with_values
+from prefdiff_spark._runtime.frames import keep
+from prefdiff_spark._runtime.stages import stage
 
 log = logging.getLogger(__name__)
 

@@ -2,9 +2,9 @@ from pyspark.ml.evaluation import Evaluator
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from prefdiff_spark._errors import DataError, SettingsError
 from prefdiff_spark._evaluation.metrics import OF_HITS, gains
 from prefdiff_spark._ml.params import TEXT, RowParams, declare
+from prefdiff_spark._runtime.errors import DataError, SettingsError
 
 
 @declare("rankCol", TEXT, "rank", "The column that the model's rankCol added.")

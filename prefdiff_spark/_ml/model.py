@@ -9,11 +9,11 @@ from pyspark.ml.util import DefaultParamsReader, DefaultParamsWriter, MLReader, 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from prefdiff_spark._errors import DataError
-from prefdiff_spark._graph import Graph
-from prefdiff_spark._links import require_same_ids
+from prefdiff_spark._links.rows import require_same_ids
+from prefdiff_spark._lists.graph import Graph
+from prefdiff_spark._method.method import MAX_COUNT
 from prefdiff_spark._ml.params import ModelParams
-from prefdiff_spark._setting import MAX_COUNT
+from prefdiff_spark._runtime.errors import DataError
 
 FORMAT_VERSION = 1
 

@@ -9,10 +9,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from prefdiff_spark._engines import TASK_MEMORY
-from prefdiff_spark._errors import DataError, SettingsError
-from prefdiff_spark._links import passes
-from prefdiff_spark._methods import PARAMETERS
-from prefdiff_spark._setting import Method
+from prefdiff_spark._links.rows import passes
+from prefdiff_spark._method.equations import PARAMETERS
+from prefdiff_spark._method.method import Method
+from prefdiff_spark._runtime.errors import DataError, SettingsError
 
 S = TypeVar("S", bound="type[Stage]")
 TEXT, NUMBER, WHOLE = TypeConverters.toString, TypeConverters.toFloat, TypeConverters.toInt

@@ -6,11 +6,11 @@ from fnmatch import fnmatchcase
 from pathlib import PurePosixPath as Place
 from urllib.parse import unquote
 
-from prefdiff_spark._errors import SettingsError
 from prefdiff_spark._publishing import manifest
 from prefdiff_spark._publishing.faults import PublishError
 from prefdiff_spark._publishing.manifest import Manifest
 from prefdiff_spark._publishing.store import Store
+from prefdiff_spark._runtime.errors import SettingsError
 
 
 class Destination:

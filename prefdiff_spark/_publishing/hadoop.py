@@ -11,9 +11,9 @@ from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
-from prefdiff_spark._errors import SettingsError
 from prefdiff_spark._publishing.local import LocalStore
 from prefdiff_spark._publishing.store import Listing, Store
+from prefdiff_spark._runtime.errors import SettingsError
 
 
 @contextmanager

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from prefdiff_spark._errors import DataError, SettingsError
 from prefdiff_spark._reading.options import ID_ROLES, MAX_COLUMNS, Request
+from prefdiff_spark._runtime.errors import DataError, SettingsError
 
 _LINK_ROLES = ("user", "item", "rating", "time")
 _USERS = "customer client member visitor reader listener viewer buyer shopper account reviewer"

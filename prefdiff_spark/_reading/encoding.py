@@ -7,7 +7,7 @@ from charset_normalizer import from_bytes
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from prefdiff_spark._errors import DataError
+from prefdiff_spark._runtime.errors import DataError
 
 WESTERN = "cp1252"
 

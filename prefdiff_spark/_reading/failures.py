@@ -8,7 +8,7 @@ from urllib.parse import unquote
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from prefdiff_spark._errors import DataError
+from prefdiff_spark._runtime.errors import DataError
 
 EXCERPT_LENGTH = 200
 

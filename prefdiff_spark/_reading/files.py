@@ -11,8 +11,8 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import AnalysisException, IllegalArgumentException
 from pyspark.sql import DataFrame, DataFrameReader, SparkSession
 
-from prefdiff_spark._errors import DataError
 from prefdiff_spark._reading.failures import shown, unreadable
+from prefdiff_spark._runtime.errors import DataError
 
 TABLE_PREFIX = "table:"
 

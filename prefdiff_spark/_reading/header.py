@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from prefdiff_spark._errors import DataError
 from prefdiff_spark._reading.columns import EVERYDAY_ITEMS, plain_name, role_of
 from prefdiff_spark._reading.dialect import Record
 from prefdiff_spark._reading.options import ID_ROLES, Request
+from prefdiff_spark._runtime.errors import DataError
 
 _NUMBER_OR_DATE = re.compile(r"[-+]?[0-9][-+0-9.,:/ TZ]*")
 _MAX_TITLE_ROWS = 50

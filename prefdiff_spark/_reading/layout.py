@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 
-from prefdiff_spark._errors import DataError
 from prefdiff_spark._reading.columns import find_columns
 from prefdiff_spark._reading.dialect import ONE_COLUMN, SPACES, Dialect, Record
 from prefdiff_spark._reading.encoding import find_encoding, is_wide
 from prefdiff_spark._reading.header import Outline, find_outline, usual_width
 from prefdiff_spark._reading.options import ID_ROLES, Request
 from prefdiff_spark._reading.separator import find_dialect, separator_name
+from prefdiff_spark._runtime.errors import DataError
 
 REMARK = r"\A([#%]+|//)(\s|$)"
 

@@ -7,7 +7,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
-from prefdiff_spark._errors import SettingsError
+from prefdiff_spark._runtime.errors import SettingsError
 
 MAX_LINE_BYTES = 16 * 2**20
 MAX_ROW_LINES = 10_000

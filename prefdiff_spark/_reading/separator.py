@@ -4,10 +4,10 @@ import re
 from dataclasses import dataclass
 from itertools import islice
 
-from prefdiff_spark._errors import DataError
 from prefdiff_spark._reading.dialect import ONE_COLUMN, SPACES, Dialect, Record
 from prefdiff_spark._reading.header import is_comment, names_known, usual_width
 from prefdiff_spark._reading.options import SEPARATORS, Request
+from prefdiff_spark._runtime.errors import DataError
 
 _SAMPLE_ROWS = 200
 

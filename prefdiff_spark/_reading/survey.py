@@ -8,11 +8,11 @@ from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from prefdiff_spark._errors import DataError
 from prefdiff_spark._reading.failures import EXCERPT_LENGTH, excerpt, shown_uri
 from prefdiff_spark._reading.options import ID_ROLES, MAX_ID_LENGTH, ReadOptions
 from prefdiff_spark._reading.times import time_under, typed_time
 from prefdiff_spark._reading.values import finite, number_under, plain_integer
+from prefdiff_spark._runtime.errors import DataError
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from prefdiff_spark._errors import DataError, SettingsError
 from prefdiff_spark._reading.failures import EXCERPT_LENGTH, explained_failures, guarded, shown
 from prefdiff_spark._reading.files import TABLE_PREFIX, File, Source, open_table
 from prefdiff_spark._reading.options import ID_ROLES, ReadOptions, Request, refuse_idle_options
@@ -26,6 +25,7 @@ from prefdiff_spark._reading.survey import (
 from prefdiff_spark._reading.text import text_parts
 from prefdiff_spark._reading.typed import columnar_parts, table_part
 from prefdiff_spark._reading.values import common_id_type, integer_part, typed_id
+from prefdiff_spark._runtime.errors import DataError, SettingsError
 
 log = logging.getLogger(__name__)
 

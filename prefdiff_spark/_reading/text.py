@@ -9,7 +9,6 @@ from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from prefdiff_spark._errors import DataError
 from prefdiff_spark._reading.cells import parse
 from prefdiff_spark._reading.dialect import backslash_vote
 from prefdiff_spark._reading.encoding import WESTERN, guess_code_page, is_ascii
@@ -19,6 +18,7 @@ from prefdiff_spark._reading.lines import decode_lines, read_lines
 from prefdiff_spark._reading.options import ID_ROLES, MAX_LINE_BYTES, Request
 from prefdiff_spark._reading.plain import is_plain, parse_plain
 from prefdiff_spark._reading.survey import Part, judged, survey
+from prefdiff_spark._runtime.errors import DataError
 
 _SAMPLE_BYTES = 2**16
 

@@ -16,13 +16,13 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type
 
-from prefdiff_spark._errors import DataError
 from prefdiff_spark._reading.columns import find_columns
 from prefdiff_spark._reading.failures import unreadable
 from prefdiff_spark._reading.files import File, Source
 from prefdiff_spark._reading.options import ID_ROLES, Request
 from prefdiff_spark._reading.survey import CONVENTIONS, Part, judged, survey
 from prefdiff_spark._reading.values import trimmed, unless_blank
+from prefdiff_spark._runtime.errors import DataError
 
 Schema = tuple[tuple[str, T.DataType], ...]
 

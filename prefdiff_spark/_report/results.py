@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from prefdiff_spark._errors import SettingsError
 from prefdiff_spark._report.terms import ACCURACY, METRICS, SETTING, SYMBOLS
+from prefdiff_spark._runtime.errors import SettingsError
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ import pandas as pd
 
 from prefdiff_spark._engines.contract import Engine, Query
 from prefdiff_spark._evaluation.metrics import measure
-from prefdiff_spark._frames import cores
-from prefdiff_spark._methods import GRIDS
-from prefdiff_spark._setting import Method, grid, parameters_of, trial
+from prefdiff_spark._method.equations import GRIDS
+from prefdiff_spark._method.method import Method, grid, parameters_of, trial
+from prefdiff_spark._runtime.frames import cores
 
 log = logging.getLogger(__name__)
 

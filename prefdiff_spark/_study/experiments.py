@@ -9,9 +9,9 @@ from pyspark.sql import functions as F
 
 from prefdiff_spark._engines.contract import Engine, Ranking
 from prefdiff_spark._evaluation import results
-from prefdiff_spark._frames import to_pandas
-from prefdiff_spark._links import Role, is_a
-from prefdiff_spark._setting import Method
+from prefdiff_spark._links.rows import Role, is_a
+from prefdiff_spark._method.method import Method
+from prefdiff_spark._runtime.frames import to_pandas
 
 BIN = math.log(5) / 2
 MOST_RANKS = 2000  # points on one curve of frequencies

@@ -8,9 +8,9 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from prefdiff_spark._engines.contract import Engine, Query
-from prefdiff_spark._frames import keep, to_pandas
-from prefdiff_spark._links import Role, is_a
-from prefdiff_spark._setting import Method, trial
+from prefdiff_spark._links.rows import Role, is_a
+from prefdiff_spark._method.method import Method, trial
+from prefdiff_spark._runtime.frames import keep, to_pandas
 
 LIST_LENGTH = 10
 HISTORY = 12  # items: short enough to read, long enough to show a taste

@@ -13,9 +13,9 @@ from prefdiff_spark._evaluation import results
 from prefdiff_spark._evaluation.evaluate import counts_of, require_both_sides, split_links
 from prefdiff_spark._evaluation.metrics import METRICS, best
 from prefdiff_spark._evaluation.splits import Cut, distinct_links
-from prefdiff_spark._links import complete, take_census, with_roles
-from prefdiff_spark._setting import trial
-from prefdiff_spark._stages import stage
+from prefdiff_spark._links.rows import complete, take_census, with_roles
+from prefdiff_spark._method.method import trial
+from prefdiff_spark._runtime.stages import stage
 from prefdiff_spark._study.design import CONTRASTED, Design, Sweeper
 from prefdiff_spark._study.experiments import by_degree, frequency, system_similarity
 from prefdiff_spark._study.samples import samples

@@ -10,7 +10,7 @@ from prefdiff_spark._engines.tiled import scoring, views
 from prefdiff_spark._engines.tiled.packing import bundle, unite
 from prefdiff_spark._engines.tiled.parcels import Inbox, Kind, in_pieces
 from prefdiff_spark._engines.tiled.plan import Budget, Plan
-from prefdiff_spark._setting import scorer
+from prefdiff_spark._method.method import scorer
 
 
 def packed(kind, held, asked=None, shards=1):

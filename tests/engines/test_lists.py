@@ -7,8 +7,8 @@ import pytest
 
 from prefdiff_spark import DataError, Graph, Method, SettingsError
 from prefdiff_spark._engines.contract import Query
-from prefdiff_spark._methods import METHODS
-from prefdiff_spark._setting import trial, with_fallback
+from prefdiff_spark._method.equations import METHODS
+from prefdiff_spark._method.method import trial, with_fallback
 from tests.dense import Dense, by_user, frame, generated_links
 
 PD = Method("pd", epsilon=-0.85)

@@ -17,8 +17,8 @@ from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, transpose
 from prefdiff_spark._engines.tiled.matrix import Graph
 from prefdiff_spark._engines.tiled.parcels import Inbox, Kind, Parcel
 from prefdiff_spark._engines.tiled.plan import Budget
-from prefdiff_spark._methods import METHODS
-from prefdiff_spark._setting import with_fallback
+from prefdiff_spark._method.equations import METHODS
+from prefdiff_spark._method.method import with_fallback
 from tests.dense import Dense, generated_links
 from tests.engines.tasks import Run, delivered, packed
 

@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 from prefdiff_spark import DataError
 from prefdiff_spark._evaluation.evaluate import split_links
 from prefdiff_spark._evaluation.splits import Cut, distinct_links
-from prefdiff_spark._links import Role, with_roles
+from prefdiff_spark._links.rows import Role, with_roles
 from tests.dense import frame, generated_links
 
 LINKS = generated_links(0, 120, 100, 900)

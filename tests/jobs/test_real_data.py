@@ -6,8 +6,8 @@ import pytest
 
 from prefdiff_spark import Graph, Method, evaluate
 from prefdiff_spark._engines.contract import Query
-from prefdiff_spark._methods import METHODS
-from prefdiff_spark._setting import trial, with_fallback
+from prefdiff_spark._method.equations import METHODS
+from prefdiff_spark._method.method import trial, with_fallback
 from tests.conftest import ROOT
 
 FALLBACKS = [with_fallback(Method(name)) for name in METHODS]

@@ -5,8 +5,8 @@ import stat
 
 import pytest
 
-from prefdiff_spark._errors import SettingsError
 from prefdiff_spark._publishing import FORMAT_VERSION, Publication
+from prefdiff_spark._runtime.errors import SettingsError
 from tests.publishing.conftest import finish
 
 

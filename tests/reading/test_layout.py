@@ -6,11 +6,11 @@ import re
 import pytest
 from pydantic import ValidationError
 
-from prefdiff_spark._errors import DataError, SettingsError
 from prefdiff_spark._reading import ReadOptions, parse_time
 from prefdiff_spark._reading.columns import find_columns
 from prefdiff_spark._reading.layout import find_layout
 from prefdiff_spark._reading.options import MAX_COLUMNS, Request
+from prefdiff_spark._runtime.errors import DataError, SettingsError
 from tests.reading.dialects import random_table
 
 LINKS = [("1", "10"), ("1", "20"), ("2", "10")]

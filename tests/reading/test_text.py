@@ -6,9 +6,9 @@ import logging
 
 import pytest
 
-from prefdiff_spark._errors import DataError
 from prefdiff_spark._reading import ReadOptions, read_links
 from prefdiff_spark._reading.options import MAX_ID_LENGTH
+from prefdiff_spark._runtime.errors import DataError
 from tests.reading.dialects import random_table
 
 # Longer than the driver's sample, so that what follows it comes as a surprise.

@@ -6,8 +6,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from prefdiff_spark._errors import DataError, SettingsError
 from prefdiff_spark._reading import explain_failure, input_locations
+from prefdiff_spark._runtime.errors import DataError, SettingsError
 
 
 @pytest.fixture

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from prefdiff_spark._errors import SettingsError
 from prefdiff_spark._report import render
+from prefdiff_spark._runtime.errors import SettingsError
 from tests.report.generated import FACTS, MARKUP, study, table
 
 TABLES = study()

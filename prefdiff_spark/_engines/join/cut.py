@@ -4,8 +4,8 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from prefdiff_spark._engines.contract import Engine, Query
-from prefdiff_spark._links import Role, is_a
-from prefdiff_spark._weights import Diffusion
+from prefdiff_spark._links.rows import Role, is_a
+from prefdiff_spark._method.weights import Diffusion
 
 USER = ["trial", "user"]
 ITEM = ["trial", "item"]

@@ -6,8 +6,8 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from prefdiff_spark._frames import to_spark
-from prefdiff_spark._weights import Diffusion
+from prefdiff_spark._method.weights import Diffusion
+from prefdiff_spark._runtime.frames import to_spark
 
 
 def diffuse(resource: DataFrame, links: DataFrame) -> DataFrame:

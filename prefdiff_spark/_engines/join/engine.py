@@ -10,11 +10,11 @@ from prefdiff_spark._engines.contract import Engine, Query, Ranking, Trial, meas
 from prefdiff_spark._engines.join.cut import ITEM, PAIR, USER, cut
 from prefdiff_spark._engines.join.diffusion import diffuse, diffuse_twice, weigh
 from prefdiff_spark._engines.join.reasons import with_reasons
-from prefdiff_spark._frames import keep
-from prefdiff_spark._links import Census, Role, is_a
-from prefdiff_spark._methods import item_cf
-from prefdiff_spark._stages import stage
-from prefdiff_spark._weights import Diffusion
+from prefdiff_spark._links.rows import Census, Role, is_a
+from prefdiff_spark._method.equations import item_cf
+from prefdiff_spark._method.weights import Diffusion
+from prefdiff_spark._runtime.frames import keep
+from prefdiff_spark._runtime.stages import stage
 
 PATHS_A_SECOND = 2e6
 

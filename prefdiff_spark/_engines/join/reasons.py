@@ -4,7 +4,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from prefdiff_spark._engines.contract import Engine, Query
-from prefdiff_spark._links import Role, is_a
+from prefdiff_spark._links.rows import Role, is_a
 
 
 def with_reasons(lists: DataFrame, engine: Engine, query: Query, transfer: DataFrame) -> DataFrame:

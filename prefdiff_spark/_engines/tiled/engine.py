@@ -20,9 +20,9 @@ from prefdiff_spark._engines.tiled.packing import pack
 from prefdiff_spark._engines.tiled.parcels import Kind, Parcel, send, to_every_task, unpack
 from prefdiff_spark._engines.tiled.plan import Plan, costs, make_plan
 from prefdiff_spark._engines.tiled.shards import tally
-from prefdiff_spark._frames import cores, keep
-from prefdiff_spark._links import Census, Role, role
-from prefdiff_spark._stages import stage
+from prefdiff_spark._links.rows import Census, Role, role
+from prefdiff_spark._runtime.frames import cores, keep
+from prefdiff_spark._runtime.stages import stage
 
 log = logging.getLogger(__name__)
 

@@ -20,7 +20,7 @@ from prefdiff_spark._engines.tiled.plan import SPREAD, Budget, push_cost
 from prefdiff_spark._engines.tiled.positions import Positions
 from prefdiff_spark._engines.tiled.shards import Shard
 from prefdiff_spark._engines.tiled.spool import Spool
-from prefdiff_spark._weights import Diffusion, Weight
+from prefdiff_spark._method.weights import Diffusion, Weight
 
 CACHED_ENTRIES = 2**19  # rows of this many sums stay in the processor's cache
 

@@ -20,7 +20,7 @@ from pyspark.sql import functions as F
 from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, offsets, transpose
 from prefdiff_spark._engines.tiled.parcels import Inbox, Kind, Parcel, send
 from prefdiff_spark._engines.tiled.shards import Shard
-from prefdiff_spark._links import Census, Role
+from prefdiff_spark._links.rows import Census, Role
 
 PACKING_BYTES = 160  # a row, at the peak of packing
 

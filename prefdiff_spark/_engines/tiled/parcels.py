@@ -16,7 +16,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql.types import StructType
 
 from prefdiff_spark._engines.tiled.spool import Spool, serialise
-from prefdiff_spark._errors import SettingsError
+from prefdiff_spark._runtime.errors import SettingsError
 
 PARCELS = "kind int, group int, block int, part long, size long, offset long, piece binary"
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from prefdiff_spark._engines.contract import Query, Size, Trial
 from prefdiff_spark._engines.tiled.kernels.lanes import LANES
-from prefdiff_spark._errors import SettingsError
-from prefdiff_spark._weights import Diffusion, Popularity, Scorer
+from prefdiff_spark._method.weights import Diffusion, Popularity, Scorer
+from prefdiff_spark._runtime.errors import SettingsError
 
 TASK_SECONDS = 5  # shorter tasks would spend too much on starting
 LOAD_SECONDS = 70e-9  # a link, for a task to receive and index the graph

@@ -18,7 +18,7 @@ from prefdiff_spark._engines.tiled.plan import Plan
 from prefdiff_spark._engines.tiled.positions import Positions
 from prefdiff_spark._engines.tiled.shards import Shard
 from prefdiff_spark._engines.tiled.spool import Spool
-from prefdiff_spark._weights import ONE, Diffusion
+from prefdiff_spark._method.weights import ONE, Diffusion
 
 
 class Ranked(NamedTuple):

@@ -14,7 +14,7 @@ from prefdiff_spark._engines.tiled.matrix import Transfer
 from prefdiff_spark._engines.tiled.parcels import Inbox, Kind
 from prefdiff_spark._engines.tiled.plan import Plan
 from prefdiff_spark._engines.tiled.scoring import Ranked, Task
-from prefdiff_spark._methods import item_cf
+from prefdiff_spark._method.equations import item_cf
 
 Columns = Iterator[dict[str, Any]]
 

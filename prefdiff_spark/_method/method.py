@@ -6,9 +6,9 @@ from itertools import product
 from numbers import Integral, Real
 
 from prefdiff_spark._engines.contract import Size, Trial
-from prefdiff_spark._errors import SettingsError
-from prefdiff_spark._methods import METHODS, PARAMETERS
-from prefdiff_spark._weights import Diffusion, Popularity, Scorer
+from prefdiff_spark._method.equations import METHODS, PARAMETERS
+from prefdiff_spark._method.weights import Diffusion, Popularity, Scorer
+from prefdiff_spark._runtime.errors import SettingsError
 
 MAX_SETTINGS = 2000
 MAX_COUNT = 2**31 - 1

@@ -1,6 +1,6 @@
 import pytest
 
-from prefdiff_spark._secrets import Redactor
+from prefdiff_spark._cli.secrets import Redactor
 
 SECRET = "wJalr/K7MDENG+bPx"
 

@@ -7,16 +7,15 @@ from functools import cached_property
 
 from pyspark.sql import DataFrame
 
-from prefdiff_spark._controls import Controls
 from prefdiff_spark._engines import TASK_MEMORY, Execution
 from prefdiff_spark._engines.contract import Engine, Query, Ranking
 from prefdiff_spark._evaluation import results
 from prefdiff_spark._evaluation.metrics import diversity, require_metric
 from prefdiff_spark._evaluation.splits import copies, distinct_links
 from prefdiff_spark._evaluation.tuning import Goal, Tuning, tune
-from prefdiff_spark._frames import to_pandas
-from prefdiff_spark._links import complete, take_census, with_roles
-from prefdiff_spark._setting import (
+from prefdiff_spark._links.rows import complete, take_census, with_roles
+from prefdiff_spark._lists.controls import Controls
+from prefdiff_spark._method.method import (
     Method,
     check_lists,
     require_transfer_matrix,
@@ -24,7 +23,8 @@ from prefdiff_spark._setting import (
     untuned,
     with_values,
 )
-from prefdiff_spark._stages import stage
+from prefdiff_spark._runtime.frames import to_pandas
+from prefdiff_spark._runtime.stages import stage
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from prefdiff_spark._weights import ONE, Diffusion, Popularity, Scorer, k, one_over_sum_of_k
+from prefdiff_spark._method.weights import ONE, Diffusion, Popularity, Scorer, k, one_over_sum_of_k
 
 Equation = TypeVar("Equation", bound=Callable[..., Scorer])
 

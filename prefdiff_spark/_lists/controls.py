@@ -9,10 +9,10 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from prefdiff_spark._errors import DataError, SettingsError
-from prefdiff_spark._frames import keep, lookup, to_spark
-from prefdiff_spark._links import Role, complete, fitted, require, role, with_roles
-from prefdiff_spark._setting import Method, parameters_of
+from prefdiff_spark._links.rows import Role, complete, fitted, require, role, with_roles
+from prefdiff_spark._method.method import Method, parameters_of
+from prefdiff_spark._runtime.errors import DataError, SettingsError
+from prefdiff_spark._runtime.frames import keep, lookup, to_spark
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from prefdiff_spark._errors import DataError
-from prefdiff_spark._frames import keep, lookup
-from prefdiff_spark._stages import stage
+from prefdiff_spark._runtime.errors import DataError
+from prefdiff_spark._runtime.frames import keep, lookup
+from prefdiff_spark._runtime.stages import stage
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,1 @@
+"""From rows to links, and what DataFrames count of them."""

@@ -1,0 +1,1 @@
+"""The methods: their terms, their equations, and a method with values for its parameters."""

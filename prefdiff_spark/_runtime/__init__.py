@@ -1,0 +1,1 @@
+"""What every layer runs on: errors, caching, and the log of stages."""
