@@ -19,6 +19,7 @@ from prefdiff_spark._reading.options import ID_ROLES, MAX_LINE_BYTES, Request
 from prefdiff_spark._reading.plain import is_plain, parse_plain
 from prefdiff_spark._reading.survey import Part, judged, survey
 from prefdiff_spark._runtime.errors import DataError
+from prefdiff_spark._runtime.frames import persisted
 
 _SAMPLE_BYTES = 2**16
 
@@ -37,7 +38,7 @@ def text_parts(
             plain = is_plain(layout, request.options.decimal)
             cells = _cells(lines if plain is None else lines.where(~plain), layout, request)
             if layout.multiline or layout.format == "netflix":  # these cost a shuffle
-                attempt.callback(cells.persist().unpersist)
+                cells = persisted(cells, attempt)
             findings = survey(cells, *_surprises(layout, request))
             by_file = {key_of_uri(found.file): found for found in findings}
             mended = {file: _mended(layout, by_file.get(file.key), request) for file in group}

@@ -1,13 +1,39 @@
 """Small helpers on DataFrames that work alike on Spark 3.5, 4.x and Connect."""
 
 import json
+import logging
 from contextlib import ExitStack
+from uuid import uuid4
+from weakref import WeakSet
 
 import pandas as pd
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+log = logging.getLogger(__name__)
+
 BROADCAST_ROWS = 2_000_000
+_uncached: WeakSet[SparkSession] = WeakSet()  # sessions that have refused to cache
+
+
+def persisted(frame: DataFrame, cache: ExitStack) -> DataFrame:
+    """A frame with a cache of its own until `cache` closes, if the platform allows caching.
+
+    Spark finds a cache by its plan, and two reads of a folder have one plan even if its files
+    have changed. A filter that no other plan has tells them apart; the optimiser removes it.
+    """
+    spark = frame.sparkSession
+    if spark in _uncached:
+        return frame
+    own = frame.where(F.lit(uuid4().hex).isNotNull())
+    try:
+        cache.callback(own.persist().unpersist)
+    except PySparkException as error:
+        _uncached.add(spark)
+        cause = str(error).partition("\n")[0]
+        log.warning("Spark refuses to cache, so work is repeated and takes longer: %s", cause)
+    return own
 
 
 def keep(frame: DataFrame, cache: ExitStack) -> DataFrame:
@@ -17,9 +43,10 @@ def keep(frame: DataFrame, cache: ExitStack) -> DataFrame:
     for each reference to it at every stage, and nested plans reach megabytes: slower than the
     work. A checkpoint would hide the plan too, but would not survive a lost executor.
     """
-    cache.callback(frame.persist().unpersist)
+    frame, spark = persisted(frame, cache), frame.sparkSession
+    if spark in _uncached:
+        return frame
     frame.count()  # toRdd would run its shuffles without the session's settings
-    spark = frame.sparkSession
     if type(spark) is not SparkSession:  # Connect offers no way to
         return frame
     cached = frame.select("*")._jdf
@@ -49,5 +76,12 @@ def cores(spark: SparkSession) -> int:
     try:
         return spark.sparkContext.defaultParallelism
     except (AttributeError, NotImplementedError):
-        width = str(spark.conf.get("spark.sql.shuffle.partitions"))
-        return int(width) if width.isdigit() else 200
+        return number_setting(spark, "spark.sql.shuffle.partitions", 200)
+
+
+def number_setting(spark: SparkSession, key: str, otherwise: int) -> int:
+    """A session's setting, unless the platform hides it or sets it to a word such as "auto"."""
+    try:
+        return int(str(spark.conf.get(key)))
+    except (PySparkException, ValueError):
+        return otherwise

@@ -17,6 +17,7 @@ from pyspark.sql.types import StructType
 
 from prefdiff_spark._engines.tiled.spool import Spool, serialise
 from prefdiff_spark._runtime.errors import SettingsError
+from prefdiff_spark._runtime.frames import number_setting
 
 PARCELS = "kind int, group int, block int, part long, size long, offset long, piece binary"
 
@@ -93,7 +94,9 @@ def send(
     table: DataFrame, work: Callable[[Iterable[pa.RecordBatch]], Iterable[Parcel]], budget: int
 ) -> DataFrame:
     """The parcels that `work` makes of each partition."""
-    rows = int(table.sparkSession.conf.get("spark.sql.execution.arrow.maxRecordsPerBatch") or 0)
+    rows = number_setting(
+        table.sparkSession, "spark.sql.execution.arrow.maxRecordsPerBatch", 10_000
+    )
     piece = min(max(budget // 16 // max(rows, 1), 256), 4096)
 
     def run(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
