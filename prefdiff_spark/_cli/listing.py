@@ -35,6 +35,7 @@ def recommend(run: Run, settings: RecommendSettings) -> str:
     )
     metrics = result.metrics()
     listed = run.write({"recommendations": result.lists, "metrics": metrics})["recommendations"]
+    run.guard_rows("recommendations", listed)
     unknown = {f"unknown_{what}": count for what, count in result.unknown.items()}
     found = metrics.collect()[0].asDict()
     lines = [
@@ -56,6 +57,7 @@ def similar(run: Run, settings: SimilarSettings) -> str:
     method, tuning = _tuned(graph, settings)
     top = min(settings.top, settings.neighbours or settings.top)
     listed = run.write({"similar": graph.similar(method, top=top)})["similar"]
+    run.guard_rows("similar", listed)
     lines = [summaries.input_counts(graph.counts), f"{listed:,} similar items by {method}"]
     counts = graph.counts | {"similar": listed}
     return "\n".join([*lines, run.publish(graph.engine, counts, _resolved(method), tuning=tuning)])
@@ -69,7 +71,7 @@ def _graph(run: Run, settings: ListSettings, links: DataFrame) -> Graph:
         task_memory=settings.task_memory,
     )
     run.cleanup.enter_context(graph)
-    run.guard(graph.counts["links"])
+    run.guard_links(graph.counts["links"])
     return graph
 
 

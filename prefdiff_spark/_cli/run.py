@@ -39,14 +39,31 @@ class Run:
         else:
             self.previous = cleanup.enter_context(self.output).previous
 
-    def guard(self, links: int) -> None:
+    def guard_links(self, links: int) -> None:
         """Keep the earlier result if the links have fallen by more than --max-drop."""
-        most = getattr(self._settings, "max_drop", None)
-        before = self.previous["counts"]["links"] if self.previous else 0
-        if most is not None and before - links > most * before:
+        if self.previous:
+            self._limit_fall("links", self.previous["counts"]["links"], links)
+
+    def guard_rows(self, table: str, rows: int) -> None:
+        """Keep the earlier result from empty lists, and from far fewer rows for one request."""
+        if not self.previous:
+            return
+        before, asked = self.previous["counts"].get(table), self.previous["settings"]
+        if not rows and before != 0:
             raise DataError(
-                f"The links fell from {before:,} to {links:,}, by {1 - links / before:.1%}, so the "
-                "earlier result is kept. Check the export, or raise --max-drop if the fall is real."
+                "The lists are empty, so the earlier result is kept. Check the input and the "
+                "tables that choose users and items, or write to another --output."
+            )
+        now = self.console.redactor.value(self._settings.model_dump(mode="json"))
+        if before and all(asked.get(name) == now.get(name) for name in ("top", "users")):
+            self._limit_fall("rows of the lists", before, rows)
+
+    def _limit_fall(self, what: str, before: int, now: int) -> None:
+        most = getattr(self._settings, "max_drop", None)
+        if most is not None and before - now > most * before:
+            raise DataError(
+                f"The {what} fell from {before:,} to {now:,}, by {1 - now / before:.1%}, so the "
+                "earlier result is kept. Check the input, or raise --max-drop if the fall is real."
             )
 
     def write(self, tables: Mapping[str, DataFrame]) -> dict[str, int]:

@@ -89,7 +89,7 @@ class ListSettings(Settings):
     top: int = setting(50, "The length of each list.")
     max_drop: float | None = setting(
         None,
-        "Keep the earlier result if the links have fallen by more than this share.",
+        "Keep the earlier result if the links or the listed rows fall by more than this share.",
         ge=0,
         le=1,
     )

@@ -71,6 +71,22 @@ def test_a_result_in_format_1_is_kept_from_harm_and_then_replaced(job, links, tm
     assert not (folder / "recommendations").exists()
 
 
+def test_empty_or_far_shorter_lists_do_not_replace_a_result(job, links, tmp_path):
+    again = ("recommend", "--input", links, *QUICK, "--overwrite")
+    before = rows(job(*again).folder)
+    (tmp_path / "none.csv").write_text("")
+    (tmp_path / "one.csv").write_text("item\n1\n")
+    for words, *flags in [
+        ("lists are empty", tmp_path / "none.csv"),
+        (f"lists fell from {len(before)} to", tmp_path / "one.csv", "--max-drop", 0.2),
+    ]:
+        done = job(*again, "--allow-items", *flags)
+        assert done.status == 2 and words in done.err, done.err
+        pd.testing.assert_frame_equal(rows(done.folder), before)
+    shorter = job(*again, "--top", 1, "--max-drop", 0.2).table("recommendations")
+    assert len(shorter) == before["user"].nunique()
+
+
 def test_a_dry_run_writes_nothing(job, links, tmp_path):
     done = job("recommend", "--input", links, "--dry-run", output=tmp_path / "new/result")
     assert done.status == 0 and [*tmp_path.iterdir()] == [links]
