@@ -7,5 +7,6 @@ sys.path.append(str(Path(__file__).resolve().parents[1]))  # a checkout needs no
 
 from prefdiff_spark._cli.main import main
 
-if __name__ == "__main__":
-    sys.exit(main(["similar", *sys.argv[1:]]))
+# Some platforms report any SystemExit as a failure, even with status 0.
+if __name__ == "__main__" and (status := main(["similar", *sys.argv[1:]])):
+    sys.exit(status)

@@ -1,4 +1,4 @@
-"""Start Spark: sized to this machine, or as spark-submit has set it up."""
+"""Find Spark running, or start it: sized to this machine, or as spark-submit has set it up."""
 
 import logging
 import os
@@ -9,6 +9,7 @@ from typing import IO
 
 from pyspark import SparkConf, SparkContext
 from pyspark.sql import SparkSession
+from pyspark.sql.utils import is_remote
 
 from prefdiff_spark._cli.java import MachineError, provide_java
 from prefdiff_spark._cli.machine import local_conf, submitted_conf
@@ -23,6 +24,22 @@ _SET_AT_LAUNCH = (
 
 
 def start(settings: Settings, cleanup: ExitStack) -> SparkSession:
+    if is_remote() or "SPARK_REMOTE" in os.environ or "spark.remote" in settings.conf:
+        raise SettingsError(
+            "The jobs need Spark's own driver, which Spark Connect hides. Run them with "
+            "spark-submit, or call prefdiff_spark.Graph on your session (docs/python.md)."
+        )
+    if SparkContext._active_spark_context is None:
+        return _launch(settings, cleanup)
+    return _borrow(settings)
+
+
+def _borrow(settings: Settings) -> SparkSession:
+    """A session that someone else started outlives the job, and takes only what --conf sets."""
+    return SparkSession.builder.config(map={**settings.conf}).getOrCreate()
+
+
+def _launch(settings: Settings, cleanup: ExitStack) -> SparkSession:
     for name in ("SQLQueryContextLogger", "DataFrameQueryContextLogger", "py4j"):
         logging.getLogger(name).disabled = not settings.verbose
     submitted = "PYSPARK_GATEWAY_PORT" in os.environ
