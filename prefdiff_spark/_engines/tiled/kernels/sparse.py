@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from itertools import pairwise
+from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any, NamedTuple
 
 import numba
@@ -10,8 +12,13 @@ import numpy as np
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     try:
-        return numba.njit(function, cache=True, error_model="numpy")
-    except RuntimeError:  # no writable folder for the compiled code
+        cached = numba.njit(function, cache=True, error_model="numpy")
+        # For code in a zip, numba picks a folder under HOME without trying it.
+        folder = Path(str(cached.stats.cache_path))
+        folder.mkdir(parents=True, exist_ok=True)
+        TemporaryFile(dir=folder).close()
+        return cached
+    except (RuntimeError, OSError):  # no writable folder for the compiled code
         return numba.njit(function, error_model="numpy")
 
 
