@@ -9,6 +9,7 @@ import time
 import numpy as np
 import pytest
 from pyspark.ml import Pipeline, PipelineModel
+from pyspark.ml.feature import StringIndexer
 from pyspark.ml.recommendation import ALS
 from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
 from pyspark.sql import functions as F
@@ -139,3 +140,19 @@ def test_refusals(ratings):
         PreferentialDiffusion().fit(ratings)
     with pytest.raises(SettingsError, match="Give the estimator rankCol"):
         TopListEvaluator(**COLUMNS).evaluate(ratings)
+
+
+def test_a_pipeline_takes_an_indexers_whole_doubles(spark):
+    schema = "name string, title string"
+    indexer = StringIndexer(inputCols=["name", "title"], outputCols=["user", "item"])
+    pipeline = Pipeline(stages=[indexer, PreferentialDiffusion(method="nbi")])
+    fitted = pipeline.fit(frame(spark, [("a", "x"), ("b", "x"), ("b", "y")], schema))
+    assert fitted.transform(frame(spark, [("a", "y")], schema)).first().prediction == 1 / 4
+    fitted.stages[-1].unpersist()
+
+
+@pytest.mark.parametrize("value", [0.5, 2.0**53, math.nan])
+def test_a_double_that_is_no_exact_integer_is_no_id(spark, value):
+    links = spark.range(1).select(F.lit(value).alias("user"), F.lit(1).alias("item"))
+    with pytest.raises(DataError, match="not an exact whole number"):
+        PreferentialDiffusion(method="nbi").fit(links)

@@ -31,7 +31,7 @@ class PreferentialDiffusionModel(ModelParams, Model):
 
     def recommendForUserSubset(self, dataset: DataFrame, numItems: int) -> DataFrame:
         """As in ALS, a user with no link gets no row."""
-        users = dataset.select(self._column(dataset, "userCol").alias("user"))
+        users = dataset.select(self._ids(dataset, "userCol").alias("user"))
         return self._nested(self._lists(top=numItems, users=self._of_known_users(users)))
 
     def unpersist(self) -> None:
@@ -46,7 +46,7 @@ class PreferentialDiffusionModel(ModelParams, Model):
         return _Reader()
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        user, item = self._column(dataset, "userCol"), self._column(dataset, "itemCol")
+        user, item = self._ids(dataset, "userCol"), self._ids(dataset, "itemCol")
         prediction, rank = self._value("predictionCol"), self._value("rankCol")
         if taken := {prediction, rank} & {*dataset.columns}:
             raise DataError(f"The column {taken.pop()!r} exists. Set predictionCol or rankCol.")

@@ -16,6 +16,7 @@ from prefdiff_spark._runtime.errors import DataError, SettingsError
 
 S = TypeVar("S", bound="type[Stage]")
 TEXT, NUMBER, WHOLE = TypeConverters.toString, TypeConverters.toFloat, TypeConverters.toInt
+_EXACT_BELOW = {"float": 2**24, "double": 2**53}
 _TUNED = {name: name.replace("lambda", "lambda_") for name in PARAMETERS}
 
 
@@ -58,8 +59,8 @@ class Stage(Params, DefaultParamsReadable, DefaultParamsWritable):
         return self.getOrDefault(name) if self.isDefined(name) else None
 
 
-@declare("userCol", TEXT, "user", "The column of user ids: integers or strings.")
-@declare("itemCol", TEXT, "item", "The column of item ids: integers or strings.")
+@declare("userCol", TEXT, "user", "The column of user ids: whole numbers or strings.")
+@declare("itemCol", TEXT, "item", "The column of item ids: whole numbers or strings.")
 @declare("ratingCol", TEXT, "rating", "The column of ratings. Without one, every row is a link.")
 @declare("minRating", NUMBER, None, "The least rating of a link. If unset, any above 0.")
 @declare("top", WHOLE, 50, "The length of the lists that are tuned, ranked or measured.")
@@ -70,9 +71,21 @@ class RowParams(Stage):
             raise DataError(f"There is no column {name!r}, only {table.columns}. Set {param}.")
         return table[f"`{name.replace('`', '``')}`"]
 
+    def _ids(self, table: DataFrame, param: str) -> Column:
+        """As in ALS, whole floating-point numbers are integers: StringIndexer gives those."""
+        ids, name = self._column(table, param), self._value(param)
+        if not (exact := _EXACT_BELOW.get(dict(table.dtypes)[name])):
+            return ids
+        if odd := table.where((F.abs(ids) >= exact) | (ids % 1 != 0)).select(ids).take(1):
+            raise DataError(
+                f"The column {name!r} holds {odd[0][0]}, which is not an exact whole number. "
+                "Give the ids as integers or strings."
+            )
+        return ids.cast("long")
+
     def _links_in(self, table: DataFrame, *more: Column) -> DataFrame:
         """user, item and more. As in ALS on implicit feedback, a rating above 0 is a liking."""
-        user, item = self._column(table, "userCol"), self._column(table, "itemCol")
+        user, item = self._ids(table, "userCol"), self._ids(table, "itemCol")
         columns = [user.alias("user"), item.alias("item"), *more]
         least, name = self._value("minRating"), self._value("ratingCol")
         if least is None and not (name and (self.isSet("ratingCol") or name in table.columns)):
