@@ -81,9 +81,15 @@ def _parser() -> _Parser:
 def _action(key: str, field: FieldInfo) -> dict[str, Any]:
     if field.annotation is bool:
         return {"action": argparse.BooleanOptionalAction}
+    if key == "conf":
+        return {"action": "append", "metavar": "KEY=VALUE"}
+    action: dict[str, Any] = {}
     if get_origin(field.annotation) is Literal:
-        return {"metavar": "|".join(get_args(field.annotation))}
-    return {"action": "append", "metavar": "KEY=VALUE"} if key == "conf" else {}
+        action["metavar"] = "|".join(get_args(field.annotation))
+    extra = field.json_schema_extra
+    if isinstance(extra, dict) and "bare" in extra:  # what the flag means with no value
+        action |= {"nargs": "?", "const": extra["bare"]}
+    return action
 
 
 def _help(field: FieldInfo) -> str:

@@ -1,7 +1,8 @@
 import pytest
+from pydantic import Field
 
 from prefdiff_spark import Method, SettingsError
-from prefdiff_spark._cli.arguments import parse
+from prefdiff_spark._cli.arguments import JOBS, parse
 from tests.conftest import ROOT
 
 PATHS = ["--input", "in", "--output", "out"]
@@ -32,6 +33,18 @@ def test_flags_win_over_the_file(tmp_path, encoding):
     assert (found.top, found.min_rating, found.overwrite) == (7, 3, False)
     assert found.conf == {"a.b": "true", "c": "x=y"}
     assert found.since.isoformat() == "2024-01-31T00:00:00+00:00"
+
+
+@pytest.mark.parametrize(
+    ("flags", "value"), [("", "no"), ("--polish", "yes"), ("--polish no,yes", "no,yes")]
+)
+def test_a_flag_may_declare_what_it_means_with_no_value(monkeypatch, flags, value):
+    class Polished(JOBS["similar"]):
+        polish: str = Field("no", json_schema_extra={"bare": "yes"})
+
+    monkeypatch.setitem(JOBS, "similar", Polished)
+    assert settings(f"similar {flags}").polish == value
+    assert parse(["similar", *PATHS, *flags.split()]).polish == value
 
 
 def test_an_unknown_key_names_the_nearest(tmp_path):
