@@ -46,10 +46,13 @@ class Execution:
         log.info("Engine: %s; up to %.2g paths are %s to join row by row", engine, paths, why)
         return Execution(engine, self.task_memory)
 
-    def start(self, rows: DataFrame, census: Census, splits: int, cache: ExitStack) -> Engine:
+    def start(
+        self, rows: DataFrame, census: Census, splits: int, cache: ExitStack, repeats: bool = False
+    ) -> Engine:
+        """With `repeats`, a probe pair stays one even if it is also a training link."""
         if self.engine == "join":
-            return JoinEngine(rows, census, cache)
+            return JoinEngine(rows, census, cache, repeats)
         # Imported late, so that the join engine runs where numba is not installed.
         from prefdiff_spark._engines.tiled.engine import TiledEngine
 
-        return TiledEngine(rows, census, splits, self.task_memory, cache)
+        return TiledEngine(rows, census, splits, self.task_memory, cache, repeats)

@@ -115,8 +115,8 @@ class Engine(ABC):
     users: DataFrame  # split, user, k_u, asks, latest
 
     def __init__(self, rows: DataFrame, census: Census, cache: ExitStack) -> None:
-        # split, user, item, role, and perhaps time and weight. Rows may repeat, and a pair that is
-        # HELD is not ASKED, whatever its other rows say.
+        # split, user, item, role, and perhaps time and weight. Rows may repeat. A pair that is
+        # HELD is not ASKED too, unless the engine was started with `repeats`.
         self.rows = self.unmerged = rows
         self.census, self.spark, self._cache = census, rows.sparkSession, cache
         self._nodes: dict[tuple[str, tuple[float, ...]], DataFrame] = {}

@@ -24,7 +24,9 @@ PATHS_A_SECOND = 2e6
 class JoinEngine(Engine):
     name = "join"
 
-    def __init__(self, rows: DataFrame, census: Census, cache: ExitStack) -> None:
+    def __init__(
+        self, rows: DataFrame, census: Census, cache: ExitStack, repeats: bool = False
+    ) -> None:
         held = is_a(Role.HELD)
         counted = merged(rows.repartition("split", "user")).withColumns(
             {
@@ -32,8 +34,10 @@ class JoinEngine(Engine):
                 "trained": F.max(held).over(Window.partitionBy("split", "user", "item")),
             }
         )
+        if not repeats:
+            counted = counted.where(held | ~F.col("trained"))
         with stage("Counting degrees"):
-            counted = keep(counted.where(held | ~F.col("trained")).drop("trained"), cache)
+            counted = keep(counted.drop("trained"), cache)
             super().__init__(rows, census, cache)
             self.rows = counted.drop("k_u")
             self.links = counted.where(held).drop("role", "weight")

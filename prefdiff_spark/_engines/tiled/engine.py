@@ -42,14 +42,20 @@ class TiledEngine(Engine):
     name = "tiled"
 
     def __init__(
-        self, rows: DataFrame, census: Census, splits: int, budget: int, cache: ExitStack
+        self,
+        rows: DataFrame,
+        census: Census,
+        splits: int,
+        budget: int,
+        cache: ExitStack,
+        repeats: bool = False,
     ) -> None:
         super().__init__(rows, census, cache)
         self.budget, self.run, self.cores = budget, Stages(budget), cores(self.spark)
         with stage("Packing links"):
             self.catalogue = items.Catalogue(to_arrow(census.catalogue))
             self.blocks = self._count_blocks(census.rows * splits)
-            self._hold(pack(rows, "split", self.catalogue, self.blocks, self.run), cache)
+            self._hold(pack(rows, "split", self.catalogue, self.blocks, self.run, repeats), cache)
 
     def holding_out(self, choice: Choice, cache: ExitStack) -> Engine:
         other = copy(self)
@@ -145,7 +151,9 @@ class TiledEngine(Engine):
         if query.targets is not None:
             with stage("Packing histories"):
                 blocks = self._count_blocks(query.targets.count())
-                histories = pack(query.targets, "trial", self.catalogue, blocks, self.run)
+                histories = pack(
+                    query.targets, "trial", self.catalogue, blocks, self.run, repeats=True
+                )
                 histories = keep(histories, cache)
         elif query.askers is not None:
             asking = (F.size("asked") > 0) & sampled(query.askers)

@@ -17,7 +17,10 @@ from prefdiff_spark._engines.tiled.stages import Stages
 VALUES = {"time": "bigint", "weight": "float"}
 
 
-def pack(rows: DataFrame, group: str, catalogue: Catalogue, blocks: int, run: Stages) -> DataFrame:
+def pack(
+    rows: DataFrame, group: str, catalogue: Catalogue, blocks: int, run: Stages, repeats: bool
+) -> DataFrame:
+    """With `repeats`, an item may be both held and asked."""
     more = {name: kind for name, kind in VALUES.items() if name in rows.columns}
     values = (f"{kind}(coalesce({name}, 0)) as {name}" for name, kind in more.items())
     coded = rows.selectExpr("user", "item", f"int({group} * 4 + role) as kind", *values)
@@ -28,7 +31,7 @@ def pack(rows: DataFrame, group: str, catalogue: Catalogue, blocks: int, run: St
         for name, kind in (dict.fromkeys(packing.ITEMS, "int") | more).items()
     )
     schema = f"group int, block int, seat int, {field(rows, 'user')}, {', '.join(arrays)}"
-    merge = partial(packing.histories, catalogue, group == "split")
+    merge = partial(packing.histories, catalogue, not repeats)
     return run.by_block(merge, blocks, schema, bundles=bundles)
 
 
