@@ -3,7 +3,7 @@ from pathlib import Path
 
 from setuptools import find_packages, setup
 
-POSTGRESQL = ["psycopg[binary]>=3.2"]
+POSTGRESQL = ["psycopg[binary]>=3.3.10"]  # Its COPY waits for a slow server, which bounds memory.
 TEST = ["pytest", "hypothesis", *POSTGRESQL]
 
 

@@ -13,7 +13,9 @@ from pydantic.fields import FieldInfo
 
 from prefdiff_spark import __version__
 from prefdiff_spark._cli import values
-from prefdiff_spark._cli.settings import JOBS, Settings
+from prefdiff_spark._cli.load_settings import LoadSettings
+from prefdiff_spark._cli.settings import JOBS as SPARK_JOBS
+from prefdiff_spark._cli.settings import Settings
 from prefdiff_spark._reading import ReadOptions
 from prefdiff_spark._runtime.errors import SettingsError
 
@@ -22,24 +24,32 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
+JobSettings = Settings | LoadSettings
+JOBS: dict[str, type[JobSettings]] = {**SPARK_JOBS, LoadSettings.job: LoadSettings}
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise SettingsError(f"{message}. See {self.prog} --help.")
 
 
-def parse(arguments: Sequence[str]) -> Settings:
+def parse(arguments: Sequence[str]) -> JobSettings:
     found, strays = _parser().parse_known_args(_with_negatives_attached(arguments))
     flags = vars(found)
     model = JOBS[flags.pop("job")]
     known = fields(model)
+    if strays and not strays[0].startswith("-"):
+        raise SettingsError(f"{strays[0]} follows no flag. See prefdiff {model.job} --help.")
     if strays:
         name = strays[0].partition("=")[0]
         raise SettingsError(f"{model.job} has no flag {name}.{_nearest(name, known, '--')}")
     keys = _read_toml(flags.pop("config"), known) if "config" in flags else {}
     try:
-        conf = values.pairs(keys.get("conf", {})) | values.pairs(flags.get("conf", []))
-        settings = model.model_validate(keys | flags | {"conf": conf})
+        if "conf" in flags:  # they add to the file's
+            flags["conf"] = values.pairs(keys.get("conf", {})) | values.pairs(flags["conf"])
+        elif "conf" in keys:
+            keys["conf"] = values.pairs(keys["conf"])
+        settings = model.model_validate(keys | flags)
     except ValidationError as error:
         raise SettingsError("\n".join(map(_complaint, error.errors()))) from None
     except ValueError as error:
@@ -48,7 +58,7 @@ def parse(arguments: Sequence[str]) -> Settings:
     return settings
 
 
-def fields(model: type[Settings]) -> dict[str, FieldInfo]:
+def fields(model: type[JobSettings]) -> dict[str, FieldInfo]:
     return {field.alias or name: field for name, field in model.model_fields.items()}
 
 
@@ -61,11 +71,12 @@ def _parser() -> _Parser:
     parser.add_argument("--version", action="version", version=__version__)
     jobs = parser.add_subparsers(dest="job", required=True)
     for name, model in JOBS.items():
+        paths = "--input DIR --to URL" if model is LoadSettings else "--input PATH --output DIR"
         job = jobs.add_parser(
             name,
             help=model.__doc__,
             description=model.__doc__,
-            usage=f"prefdiff {name} --input PATH --output DIR [options]",
+            usage=f"prefdiff {name} {paths} [options]",
             prog=f"prefdiff {name}",
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,

@@ -8,16 +8,18 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
-from prefdiff_spark._cli import listing, measuring, session
-from prefdiff_spark._cli.arguments import parse
+from prefdiff_spark._cli import listing, loading, measuring, session
+from prefdiff_spark._cli.arguments import JobSettings, parse
 from prefdiff_spark._cli.executors import prepare_executors
 from prefdiff_spark._cli.inputs import paths_of
 from prefdiff_spark._cli.java import MachineError
-from prefdiff_spark._cli.progress import Console
+from prefdiff_spark._cli.load_settings import LoadSettings
+from prefdiff_spark._cli.progress import Console, running_tasks
 from prefdiff_spark._cli.run import Run
 from prefdiff_spark._cli.secrets import Redactor
 from prefdiff_spark._cli.settings import Settings
 from prefdiff_spark._cli.signals import Stopped
+from prefdiff_spark._loading import LoadError
 from prefdiff_spark._publishing import PublishError
 from prefdiff_spark._reading import explain_failure
 from prefdiff_spark._runtime.errors import PrefdiffError
@@ -33,53 +35,63 @@ WORK: dict[str, Callable[[Run, Any], str]] = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    start, console, verbose = time.monotonic(), Console(), False
+    start = time.monotonic()
+    arguments = sys.argv[1:] if arguments is None else arguments
+    settings: JobSettings | None = None
+    console = Console()
+    console.redactor = Redactor({}, arguments)  # a complaint about the flags may quote them
     logger = logging.getLogger("prefdiff_spark")
     logger.setLevel(logging.DEBUG)
     logger.addHandler(console)
     try:
-        settings = parse(sys.argv[1:] if arguments is None else arguments)
-        verbose = settings.verbose
+        settings = parse(arguments)
         with ExitStack() as cleanup:
-            summary = _run(settings, console, cleanup, start)
+            if isinstance(settings, LoadSettings):
+                summary = loading.load(settings, console, cleanup, start)
+            else:
+                summary = _run_on_spark(settings, console, cleanup, start)
         console.close()
         print(console.redactor.text(summary))
         return 0
     except (Exception, Stopped) as error:
-        status, message = _explain(error)
+        status, message = _explain(error, is_load=isinstance(settings, LoadSettings))
         console.close()
-        console.say(traceback.format_exc() * verbose + f"Error: {message}")
+        if settings and settings.verbose:
+            console.say(traceback.format_exc().rstrip())
+        console.say(f"Error: {message}")
         return status
     finally:
         logger.removeHandler(console)
 
 
-def _run(settings: Settings, console: Console, cleanup: ExitStack, start: float) -> str:
+def _run_on_spark(settings: Settings, console: Console, cleanup: ExitStack, start: float) -> str:
     uris = [*paths_of(settings), settings.output, settings.master or ""]
     console.redactor = Redactor(settings.conf, uris)
     with stage("Starting Spark"):
         spark = session.start(settings, cleanup)
         console.redactor = Redactor(dict(spark.sparkContext.getConf().getAll()), uris)
-        console.watch(spark)
+        console.watch(running_tasks(spark), "tasks")
         if settings.engine != "join":
             prepare_executors(spark)
         run = Run(spark, settings, console, cleanup, start)
     return WORK[settings.job](run, settings)
 
 
-def _explain(error: BaseException) -> tuple[int, str]:
+def _explain(error: BaseException, is_load: bool) -> tuple[int, str]:
+    if is_load:
+        after_stop = after_failure = "The tables hold the old lists, or the whole of the new."
+    else:
+        after_stop = "The output folder holds what it held, or the whole result."
+        after_failure = "Nothing was published."
     cause: BaseException | None = error
     while cause is not None:  # a call to the JVM that a signal cuts short raises its own error
         if isinstance(cause, Stopped):
-            return (
-                1,
-                f"Stopped by {cause}. The output folder holds what it held, or the whole result.",
-            )
+            return 1, f"Stopped by {cause}. {after_stop}"
         cause = cause.__context__
-    if isinstance(error, PublishError | MachineError):
+    if isinstance(error, PublishError | LoadError | MachineError):
         return 1, str(error)
     if fault := error if isinstance(error, PrefdiffError) else explain_failure(error):
         return 2, str(fault)
     lines = [line for line in str(error).splitlines() if line.strip() and not line.startswith("\t")]
     text = "\n".join(lines if len(lines) <= 6 else [*lines[:3], "...", *lines[-3:]])
-    return 1, f"{type(error).__name__}: {text}\nNothing was published. --verbose shows more."
+    return 1, f"{type(error).__name__}: {text}\n{after_failure} --verbose shows more."

@@ -20,8 +20,8 @@ _VALUE = re.compile(rf"{_QUOTED}|[^\s&;\"']+")
 _OPTION = re.compile(rf"-D([\w.-]+)=({_QUOTED}|\S+)")
 # A bare name before the @ is no secret: in abfss://container@account it is the container.
 _LOGIN = re.compile(r"(?<=://)([^\s/:@]*):([^\s/]+)(?=@)")
-# In a lone URI the password may also hold slashes, as AWS keys do. Digits are a port.
-_WHOLE_LOGIN = re.compile(r"(?<=://)([^\s/:@]*):(?!\d*/)(\S+)(?=@)")
+# In a lone URI the password may also hold spaces, or slashes as AWS keys do. Digits are a port.
+_WHOLE_LOGIN = re.compile(r"(?<=://)([^\s/:@]*):(?!\d*/)(.+)(?=@)")
 # Values of switches such as spark.security.credentials.hive.enabled.
 _SWITCHES = {"", "true", "false"}
 _SHORT = 8  # characters; a shorter secret is hidden only where it stands as a word
@@ -35,6 +35,9 @@ class Redactor:
         secrets = {str(value) for key, value in conf.items() if self._is_secret(key)}
         for text in [*map(str, conf.values()), *map(str, uris)]:
             secrets.update(self._secrets_in(text))
+        for uri in map(str, uris):
+            for user, password in _WHOLE_LOGIN.findall(uri):
+                secrets.update([f"{user}:{password}", password])
         spellings = {
             spelling
             for secret in secrets
