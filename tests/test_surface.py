@@ -28,7 +28,7 @@ CALLS = {
 }
 ADDED = {  # after the first release, and so at the end
     "Graph": "events weight_col",
-    "Graph.recommend": "exclude items match max_per",
+    "Graph.recommend": "exclude items match max_per value_separator",
     "Graph.audience": "self method top items exclude keep_seen",
     "evaluate": "events weight_col",
 }
@@ -53,6 +53,9 @@ FLAGS["recommend"] += " exclude items match max_per"
 FLAGS["audience"] = "max_drop items exclude keep_seen"
 for job in ("recommend", "similar", "evaluate", "audience"):
     FLAGS[job] += " half_life history_half_life"
+FLAGS["recommend"] += " value_separator side_user_col side_item_col"
+FLAGS["audience"] += " side_user_col side_item_col"
+FLAGS["study"] += " side_item_col"
 ROW_PARAMS = "userCol itemCol ratingCol minRating top rankCol"
 ROW_PARAMS += " eventCol events weightCol"
 MODEL_PARAMS = f"""{ROW_PARAMS} predictionCol coldStartStrategy method neighbours engine taskMemory

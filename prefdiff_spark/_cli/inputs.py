@@ -55,6 +55,9 @@ class Inputs:
         self.counts: dict[str, int] = {}
         self.detected = ""
         self.has_times = False
+        flags = {role: getattr(settings, f"side_{role}_col", None) for role in ("user", "item")}
+        self._side_columns = {role: name for role, name in flags.items() if name}
+        self._idle_side_columns = dict(self._side_columns)
 
     def links(
         self, probe: str | None = None, *, time: bool = False, ages: Ages = "none"
@@ -89,14 +92,23 @@ class Inputs:
         request = Request(
             ReadOptions(),
             required=(*columns, *texts, *attributes),
-            optional=("epsilon",) * (name == "users"),
+            optional=("epsilon",) if name == "users" else (),
             names=attributes,
             id_types={column: links.schema[column].dataType for column in columns},
             id_names={column: self._input.choices[0][column].name for column in columns},
+            side_columns=self._side_columns,
             guess=name != "exclude",  # a wrong guess there would show in no list
         )
         request = self._like_the_input(request) if name == "histories" else request
-        return read_side_table(path, request, links, self._cleanup)
+        table = read_side_table(path, request, links, self._cleanup)
+        for role in table.flagged_roles:
+            self._idle_side_columns.pop(role, None)
+        return table.rows
+
+    def warn_of_idle_side_columns(self) -> None:
+        """Once all the side tables are read."""
+        for role, name in self._idle_side_columns.items():
+            log.warning("--side-%s-col does nothing: no table of %ss has %r", role, role, name)
 
     def _request(self, time: bool, ages: Ages) -> Request:
         settings = self._settings
@@ -108,7 +120,7 @@ class Inputs:
             "event": settings.events or settings.event_col,
             "weight": settings.weight_col,
         }
-        wishes = ["time"] * (ages == "auto") + ["event"]
+        wishes = ["time", "event"] if ages == "auto" else ["event"]
         return Request(
             ReadOptions(**{name: getattr(settings, name) for name in ReadOptions.model_fields}),
             required=("user", "item", *(role for role in needs if needs[role])),
@@ -157,9 +169,11 @@ class Inputs:
         counts = links.where(F.isnotnull("event")).groupBy("event").count()
         found = counts.orderBy(F.desc("count"), "event").head(_EVENTS_SHOWN + 1)
         shown = [f"{event[:60]!r} ({rows:,})" for event, rows in found[:_EVENTS_SHOWN]]
+        if len(found) > _EVENTS_SHOWN:
+            shown.append("...")
         if shown:
+            listing = ", ".join(shown)
             log.warning(
-                "Every event counts as a link: %s. Choose among them with --events",
-                ", ".join(shown + ["..."] * (len(found) > _EVENTS_SHOWN)),
+                "Every event counts as a link: %s. Choose among them with --events", listing
             )
         return links.drop("event")

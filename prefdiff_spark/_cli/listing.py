@@ -1,6 +1,5 @@
 """The jobs that write lists: recommend, similar and audience."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from pyspark.sql import DataFrame
@@ -15,31 +14,27 @@ from prefdiff_spark._cli.settings import (
     RecommendSettings,
     SimilarSettings,
 )
+from prefdiff_spark._lists.controls import Controls
+from prefdiff_spark._lists.findings import Findings
 from prefdiff_spark._method.equations import GRIDS
 from prefdiff_spark._method.method import untuned
+from prefdiff_spark._runtime.errors import DataError
 
 
 def recommend(run: Run, settings: RecommendSettings) -> str:
     (links,) = read_links(run, settings)
-    group = settings.max_per and settings.max_per[0]
-    controls: dict[str, Any] = {
-        "users": _with_attributes(run, "users", "user", settings.match),
-        "histories": run.inputs.side_table("histories", "user", "item"),
-        "allow_items": run.inputs.side_table("allow_items", "item"),
-        "block_items": run.inputs.side_table("block_items", "item"),
-        "candidates": run.inputs.side_table("candidates", "user", "item"),
-        "exclude": run.inputs.side_table("exclude", "user", "item"),
-        "items": _with_attributes(run, "items", "item", settings.match, group),
-    }
+    controls = _read_controls(run, settings)
     graph = graph_of(run, settings, links)
     run.guard_links(graph.counts["links"])
+    checked = graph._check_controls(settings.chosen, controls)
+    if checked.findings.doubts:
+        raise DataError("\n".join(checked.findings.doubts))
     if settings.dry_run:
-        return summaries.dry_run(graph, run.inputs.detected, [settings.chosen])
+        return _dry_run(run, graph, settings, checked.findings)
     method, tuning = _tuned(graph, settings, settings.top)
-    options = settings.model_dump(
-        include={"top", "keep_seen", "explain", "neighbours", "match", "max_per"}
+    result = graph._recommend(
+        method, checked, top=settings.top, explain=settings.explain, neighbours=settings.neighbours
     )
-    result = graph.recommend(method, **options, **controls)
     metrics = result.metrics()
     listed = run.write({"recommendations": result.lists, "metrics": metrics})["recommendations"]
     found = metrics.collect()[0].asDict()
@@ -49,7 +44,7 @@ def recommend(run: Run, settings: RecommendSettings) -> str:
         f"mean popularity {found['popularity'] or 0:.1f}, "
         f"{found['distinct_items']:,.0f} distinct items ({found['coverage']:.1%} of the catalogue)",
     ]
-    return _publish(run, graph, method, tuning, "recommendations", listed, lines, result.unknown)
+    return _publish(run, graph, method, tuning, "recommendations", listed, lines, checked.findings)
 
 
 def similar(run: Run, settings: SimilarSettings) -> str:
@@ -61,25 +56,43 @@ def similar(run: Run, settings: SimilarSettings) -> str:
     top = min(settings.top, settings.neighbours or settings.top)
     listed = run.write({"similar": graph.similar(method, top=top)})["similar"]
     lines = [f"{listed:,} similar items by {method}"]
-    return _publish(run, graph, method, tuning, "similar", listed, lines, {})
+    return _publish(run, graph, method, tuning, "similar", listed, lines, Findings())
 
 
 def audience(run: Run, settings: AudienceSettings) -> str:
     graph = graph_of(run, settings, read_links(run, settings)[0])
     items = run.inputs.side_table("items", "item")
     exclude = run.inputs.side_table("exclude", "user", "item")
+    run.inputs.warn_of_idle_side_columns()
+    checked = graph._check_audience_controls(items, exclude)
+    run.guard_links(graph.counts["links"])
     if settings.dry_run:
-        run.guard_links(graph.counts["links"])
-        return summaries.dry_run(graph, run.inputs.detected, [settings.chosen])
+        return _dry_run(run, graph, settings, checked.findings)
     # Tuning measures users' lists, whose length --top does not give here.
     method, tuning = _tuned(graph, settings, ListSettings.model_fields["top"].default)
-    result = graph.audience(
-        method, top=settings.top, items=items, exclude=exclude, keep_seen=settings.keep_seen
-    )
-    run.guard_links(graph.counts["links"])
+    result = graph._audience(method, checked, top=settings.top, keep_seen=settings.keep_seen)
     listed = run.write({"audience": result.lists})["audience"]
     lines = [f"{listed:,} users in audiences by {method}"]
-    return _publish(run, graph, method, tuning, "audience", listed, lines, result.unknown)
+    return _publish(run, graph, method, tuning, "audience", listed, lines, checked.findings)
+
+
+def _read_controls(run: Run, settings: RecommendSettings) -> Controls:
+    capped = settings.max_per[0] if settings.max_per else None
+    controls = Controls(
+        users=_with_attributes(run, "users", "user", settings.match),
+        histories=run.inputs.side_table("histories", "user", "item"),
+        allow_items=run.inputs.side_table("allow_items", "item"),
+        block_items=run.inputs.side_table("block_items", "item"),
+        candidates=run.inputs.side_table("candidates", "user", "item"),
+        exclude=run.inputs.side_table("exclude", "user", "item"),
+        items=_with_attributes(run, "items", "item", settings.match, capped),
+        match=settings.match,
+        max_per=settings.max_per,
+        value_separator=settings.value_separator,
+        keep_seen=settings.keep_seen,
+    )
+    run.inputs.warn_of_idle_side_columns()
+    return controls
 
 
 def _with_attributes(run: Run, name: str, key: str, *columns: str | None) -> DataFrame | None:
@@ -87,6 +100,11 @@ def _with_attributes(run: Run, name: str, key: str, *columns: str | None) -> Dat
     attributes = {f"attribute_{n}": column for n, column in enumerate(wanted)}
     table = run.inputs.side_table(name, key, attributes=attributes)
     return None if table is None else table.withColumnsRenamed(attributes)
+
+
+def _dry_run(run: Run, graph: Graph, settings: ListSettings, findings: Findings) -> str:
+    notes = summaries.reach_lines(findings)
+    return summaries.dry_run(graph, run.inputs.detected, [settings.chosen], notes=notes)
 
 
 def _tuned(graph: Graph, settings: ListSettings, top: int) -> tuple[Method, list[dict[str, Any]]]:
@@ -104,12 +122,12 @@ def _publish(
     table: str,
     rows: int,
     lines: list[str],
-    strangers: Mapping[str, int],
+    findings: Findings,
 ) -> str:
     run.guard_rows(table, rows)
-    unknown = {f"unknown_{what}": count for what, count in strangers.items()}
-    lines = [summaries.input_counts(graph.counts), *lines]
-    lines += [summaries.counts(unknown)] * any(unknown.values())
+    lines = [summaries.input_counts(graph.counts), *lines, *summaries.reach_lines(findings)]
     resolved = dict.fromkeys(GRIDS) | summaries.values_of(method)
-    counts = graph.counts | unknown | {table: rows}
-    return "\n".join([*lines, run.publish(graph.engine, counts, resolved, tuning=tuning)])
+    counts = graph.counts | summaries.unknown_counts(findings) | {table: rows}
+    reach = summaries.reach_records(findings)
+    written = run.publish(graph.engine, counts, resolved, tuning=tuning, reach=reach)
+    return "\n".join([*lines, written])

@@ -11,7 +11,7 @@ from prefdiff_spark._evaluation.evaluate import check
 from prefdiff_spark._evaluation.metrics import require_metric
 from prefdiff_spark._evaluation.splits import SplitName
 from prefdiff_spark._links.rows import Rule
-from prefdiff_spark._lists.eligibility import check_attributes
+from prefdiff_spark._lists.controls import check_attributes
 from prefdiff_spark._method.equations import HALF_LIVES, METHODS, PARAMETERS
 from prefdiff_spark._method.method import (
     AUTO,
@@ -132,7 +132,16 @@ class ListSettings(TimedSettings):
         return method
 
 
-class RecommendSettings(ListSettings):
+def side_column(ids: str) -> Any:
+    return setting(None, f"The column of {ids} in every side table that has one of this name.")
+
+
+class SideTableSettings(Settings):
+    side_user_col: Path | None = side_column("users")
+    side_item_col: Path | None = side_column("items")
+
+
+class RecommendSettings(SideTableSettings, ListSettings):
     """Write every user's top list."""
 
     job = "recommend"
@@ -151,10 +160,16 @@ class RecommendSettings(ListSettings):
     max_per: Annotated[tuple[str, int] | None, BeforeValidator(values.cap)] = setting(
         None, "COL=N: at most N items of a list share a value in this column of --items."
     )
+    value_separator: Annotated[str | None, BeforeValidator(values.separator)] = setting(
+        None, "Splits the cells of a matched or capped column, such as '|'; none keeps them whole."
+    )
 
     def check(self) -> None:
         super().check()
-        check_attributes(self.match, self.max_per, items=bool(self.items), users=bool(self.users))
+        has_items, has_users = bool(self.items), bool(self.users)
+        check_attributes(
+            self.match, self.max_per, self.value_separator, items=has_items, users=has_users
+        )
         check_lists(self.chosen, self.top, self.neighbours, self.explain)
 
 
@@ -173,7 +188,7 @@ class SimilarSettings(ListSettings):
             )
 
 
-class AudienceSettings(ListSettings):
+class AudienceSettings(SideTableSettings, ListSettings):
     """Write the users who should hear of each item."""
 
     job = "audience"
@@ -231,6 +246,7 @@ class StudySettings(SplitSettings):
     runs: int = setting(5, "How many random splits.")
     objective: str = setting("ranking_score", "The metric that picks each method's best setting.")
     titles: Path | None = setting(None, "A table (item, title) that names items in the report.")
+    side_item_col: Path | None = side_column("items")
     samples: int = setting(4, "How many users' lists the report shows; 0 for none.", ge=0, le=50)
 
     @property

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from prefdiff_spark import Graph, Method, Tuning
+from prefdiff_spark._lists.findings import Findings
 from prefdiff_spark._method.equations import GRIDS
 from prefdiff_spark._method.method import untuned
 
@@ -20,7 +21,30 @@ def counts(values: Mapping[str, int]) -> str:
 
 def input_counts(values: Mapping[str, int]) -> str:
     main = counts({name: values[name] for name in ("links", "users", "items")})
-    return f"{main}, from {values['rows']:,} rows ({values['skipped_rows']:,} skipped)"
+    line = f"{main}, from {values['rows']:,} rows ({values['skipped_rows']:,} skipped)"
+    if other_events := values.get("rows_of_other_events"):
+        line += f"; {other_events:,} rows are of other events"
+    if weightless := values.get("rows_of_no_weight"):
+        line += f"; {weightless:,} rows are left out by a weight that is empty, 0 or less"
+    return line
+
+
+def unknown_counts(findings: Findings) -> dict[str, int]:
+    return {f"unknown_{what}": count for what, count in findings.unknown.items()}
+
+
+def reach_lines(findings: Findings) -> list[str]:
+    lines = [str(reach) for reach in findings.reach]
+    if any(findings.unknown.values()):
+        lines.append(counts(unknown_counts(findings)))
+    return lines
+
+
+def reach_records(findings: Findings) -> list[dict[str, Any]]:
+    return [
+        {"rule": reach.rule, "count": reach.count, "of": reach.total, "text": str(reach)}
+        for reach in findings.reach
+    ]
 
 
 def table(rows: pd.DataFrame, columns: Sequence[str] = ("top", *_HEADLINE)) -> str:
@@ -34,13 +58,18 @@ def table(rows: pd.DataFrame, columns: Sequence[str] = ("top", *_HEADLINE)) -> s
     )
 
 
-def dry_run(graph: Graph, detected: str, methods: Sequence[Method], runs: int = 1) -> str:
+def dry_run(
+    graph: Graph, detected: str, methods: Sequence[Method], runs: int = 1, notes: Sequence[str] = ()
+) -> str:
     seconds = runs * sum(map(graph.estimate, methods))
-    tuning = "; tuning adds some rounds over a sample of users" * any(map(untuned, methods))
+    tuning = ""
+    if any(map(untuned, methods)):
+        tuning = "; tuning adds some rounds over a sample of users"
     return "\n".join(
         [
             f"Detected: {detected}",
             input_counts(graph.counts),
+            *notes,
             f"Engine: {graph.engine}",
             f"Expected work: {runs * len(methods):,} trial(s), "
             f"about {seconds:,.1f} core-seconds of scoring{tuning}",

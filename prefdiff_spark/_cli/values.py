@@ -7,7 +7,7 @@ from typing import Any
 
 from prefdiff_spark._method.durations import in_days
 from prefdiff_spark._method.method import AUTO, MAX_SETTINGS
-from prefdiff_spark._reading import parse_time
+from prefdiff_spark._reading import SEPARATORS, parse_time
 from prefdiff_spark._runtime.errors import SettingsError
 
 
@@ -65,6 +65,11 @@ def cap(value: Any) -> Any:
     if not (match := re.fullmatch(r"\s*(\S.*?)\s*=\s*(\d+)\s*", value)):
         raise ValueError("write a column and a whole number, such as brand=3")
     return match[1], int(match[2])
+
+
+def separator(value: Any) -> Any:
+    """The text itself, or a name such as pipe, which needs no quotes in a shell."""
+    return SEPARATORS.get(value, value) if isinstance(value, str) else value
 
 
 def size(value: Any) -> Any:

@@ -73,12 +73,15 @@ class Census:
     paths: float  # no fewer than the user → item → user → item paths
     times: Times
     other_events: int | None  # rows, where only some types of event are links
+    weightless: int | None  # rows that their weight kept from being links, where there are weights
 
     def counts(self, *, links: int, users: int) -> dict[str, int]:
         counts = {"rows": self.rows, "skipped_rows": self.skipped_rows, "links": links}
         counts |= {"users": users, "items": self.linked, "catalogue": self.items}
         if self.other_events is not None:
             counts["rows_of_other_events"] = self.other_events
+        if self.weightless is not None:
+            counts["rows_of_no_weight"] = self.weightless
         return counts
 
 
@@ -93,6 +96,9 @@ def take_census(rows: DataFrame, cache: ExitStack, events: Collection[str] | Non
         "undated": link & F.isnull("time") if "time" in rows.columns else link,
         **{f"event_{n}": F.col("event") == name for n, name in enumerate(names)},
     }
+    if "weight" in rows.columns:
+        chosen_event = F.col("event").isin(names) if names else F.lit(True)
+        counted["weightless"] = whole & chosen_event & (F.col("weight") <= 0)
     ranges = [
         (end, name, f"{end.__name__}_{name}")
         for name in ("time", "weight")
@@ -125,6 +131,7 @@ def take_census(rows: DataFrame, cache: ExitStack, events: Collection[str] | Non
         paths=total.pairs * total.linked,
         times=Times(total.undated, found.get("min_time"), found.get("max_time")),
         other_events=total.rows - sum(of_events.values()) if names else None,
+        weightless=found.get("weightless"),
     )
 
 
@@ -137,7 +144,9 @@ def _check(total: Row, rows: DataFrame, of_events: dict[str, int]) -> None:
         raise DataError(f"No row has the event {absent[0]!r}. Choose from {occur}.")
     weighted = "weight" in rows.columns
     if not total.links:
-        needs = "has a weight above 0 and " * weighted + "reaches the minimum rating"
+        needs = "reaches the minimum rating"
+        if weighted:
+            needs = f"has a weight above 0 and {needs}"
         raise DataError(f"None of {total.whole:,} rows {needs}. Lower it, or check the columns.")
     if weighted and not WEIGHTS[0] <= total.min_weight <= total.max_weight <= WEIGHTS[1]:
         raise DataError(
@@ -148,5 +157,7 @@ def _check(total: Row, rows: DataFrame, of_events: dict[str, int]) -> None:
         log.warning("Skipped %s rows with no user or no item", f"{skipped:,}")
     if total.unrated:
         log.warning("%s rows have no rating, and so are not links", f"{total.unrated:,}")
+    if weighted and total.weightless:
+        log.warning("%s rows have no weight above 0, and so are not links", f"{total.weightless:,}")
     if of_events and (others := total.rows - sum(of_events.values())):
         log.info("%s rows are of other events, and so are not links", f"{others:,}")

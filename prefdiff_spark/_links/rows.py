@@ -11,6 +11,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from prefdiff_spark._links.spelling import uncollated
 from prefdiff_spark._runtime.errors import DataError, SettingsError
 
 log = logging.getLogger(__name__)
@@ -72,8 +73,10 @@ class Rule:
         liked = F.lit(True) if self.min_rating is None else passes(table, self.min_rating)
         liked &= weight > 0
         held = F.when(liked, role(Role.HELD)).when(~liked, role(Role.KNOWN))
-        more += [weight.alias("weight")] * self.weighted
-        return table.select("user", "item", held.alias("role"), *more)
+        if self.weighted:
+            more.append(weight.alias("weight"))
+        user, item = (plain_ids(table, name).alias(name) for name in ("user", "item"))
+        return table.select(user, item, held.alias("role"), *more)
 
     def weight(self, table: DataFrame) -> Column:
         """Not above 0 for a row that its event or its weight keeps from being a link."""
@@ -100,6 +103,10 @@ class Rule:
 
 def _event() -> Column:
     return F.trim(F.col("event").cast("string"))
+
+
+def plain_ids(table: DataFrame, name: str) -> Column:
+    return uncollated(table[quoted(name)], table.schema[name].dataType)
 
 
 def has_times(table: DataFrame) -> bool:

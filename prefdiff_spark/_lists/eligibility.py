@@ -1,101 +1,130 @@
 """Allow lists, block lists, matches and caps, as the engines' shelves and groups."""
 
-from dataclasses import dataclass
+from contextlib import ExitStack
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from prefdiff_spark._engines.contract import OPEN_SHELF, Eligibility
-from prefdiff_spark._links.rows import fitted, quoted, require
-from prefdiff_spark._lists.strangers import Strangers
-from prefdiff_spark._method.method import require_count
-from prefdiff_spark._runtime.errors import DataError, SettingsError
+from prefdiff_spark._links.census import Census
+from prefdiff_spark._links.rows import fitted
+from prefdiff_spark._links.spelling import without_idle_zeros
+from prefdiff_spark._lists.attributes import read_attribute, require_one_value
+from prefdiff_spark._lists.controls import Controls
+from prefdiff_spark._lists.findings import Findings
+
+MANY_USERS = 20  # if so many have a value and none matches, the tables spell their values apart
 
 
-def check_attributes(
-    match: str | None, max_per: tuple[str, int] | None, *, items: bool, users: bool
+def eligibility_for(
+    controls: Controls,
+    census: Census,
+    users: DataFrame | None,
+    findings: Findings,
+    cache: ExitStack,
+) -> Eligibility:
+    """`users` is the controls' table of users, with the ids in the histories' type."""
+    catalogue, separator = census.catalogue.select("item"), controls.value_separator
+    allowed = _allowed_items(controls, census, findings)
+    shelves = allowed.select(F.lit(OPEN_SHELF).alias("shelf"), "item")
+    shelf_of = groups = items = None
+    if controls.items is not None:
+        items = fitted(controls.items, catalogue, "the items", "item")
+        findings.compare("items", items, catalogue)
+
+    if items is not None and users is not None and (column := controls.match) is not None:
+        tables = {"item": items, "user": users}
+        item_values, user_values = read_attribute(tables, column, separator, cache)
+        require_one_value(user_values, column)
+        listable = item_values.join(allowed, "item", "semi")
+        shelves = shelves.unionByName(listable.withColumnRenamed("value", "shelf"))
+        shelf_of = user_values.withColumnRenamed("value", "shelf")
+        words = "items have none, and go only to users who have none"
+        findings.note_reach("match", _lacking(item_values, census), census.items, words, column)
+        _check_matches(column, users, user_values, item_values, listable, findings)
+
+    if items is not None and controls.max_per is not None:
+        column = controls.max_per[0]
+        (item_values,) = read_attribute({"item": items}, column, separator, cache)
+        require_one_value(item_values, column)
+        groups = item_values.join(catalogue, "item", "semi").withColumnRenamed("value", "group")
+        words = "items have none, and are not capped"
+        findings.note_reach("max_per", _lacking(item_values, census), census.items, words, column)
+
+    narrowing = controls.allow_items, controls.block_items, controls.match
+    return Eligibility(
+        shelves=shelves if any(control is not None for control in narrowing) else None,
+        shelf_of=shelf_of,
+        keep_seen=controls.keep_seen,
+        asked_only=controls.candidates is not None,
+        groups=groups,
+        cap=controls.max_per[1] if controls.max_per else 0,
+    )
+
+
+def _allowed_items(controls: Controls, census: Census, findings: Findings) -> DataFrame:
+    allowed = catalogue = census.catalogue.select("item")
+    for rule, table, effect, join in [
+        ("allow_items", controls.allow_items, "allowed", "semi"),
+        ("block_items", controls.block_items, "blocked", "anti"),
+    ]:
+        if table is not None:
+            named = fitted(table, catalogue, f"the {effect} items", "item")
+            overlap = findings.compare(f"{effect}_items", named, catalogue)
+            findings.note_reach(rule, overlap.known_ids, census.items, f"items are {effect}")
+            allowed = allowed.join(named, "item", join)
+    return allowed
+
+
+def _lacking(item_values: DataFrame, census: Census) -> int:
+    """How many items of the catalogue have no value."""
+    return census.catalogue.join(item_values, "item", "anti").count()
+
+
+def _check_matches(
+    column: str,
+    users: DataFrame,
+    user_values: DataFrame,
+    item_values: DataFrame,
+    listable: DataFrame,
+    findings: Findings,
 ) -> None:
-    if max_per is not None:
-        if not isinstance(max_per, tuple | list) or len(max_per) != 2:
-            raise SettingsError(f'max_per is {max_per!r}. Give a pair, such as ("brand", 3).')
-        require_count("max_per", max_per[1])
-    if (match is not None or max_per is not None) and not items:
-        raise SettingsError("--match and --max-per name a column of --items. Give that table.")
-    if items and match is None and max_per is None:
-        raise SettingsError(
-            "--items only describes items, for --match or --max-per. Give one of those, or use "
-            "--allow-items to list only these items."
+    """`listable` are those of the items' values that belong to a known and allowed item."""
+    served = listable.select("value").distinct().withColumn("served", F.lit(True))
+    everyone = users.select("user").dropna().distinct().join(user_values, "user", "left")
+    counts = everyone.join(served, "value", "left").agg(*map(F.count, ("user", "value", "served")))
+    total, with_value, matched = counts.collect()[0]
+    unmatched = with_value - matched
+    words = "users have none, and may get any item"
+    findings.note_reach("match", total - with_value, total, words, column)
+    findings.note_reach("match", unmatched, total, "users match no item, and get no list", column)
+    words = f"Users whose {column} matches no item, and whose lists are empty"
+    findings.note_unknown("users_with_no_match", unmatched, words)
+    if unmatched and (doubt := _misspelling(column, user_values, item_values, with_value)):
+        findings.doubts.append(doubt)
+
+
+def _misspelling(
+    column: str, user_values: DataFrame, item_values: DataFrame, users: int
+) -> str | None:
+    """The sign, if there is one, that the two tables write the same values differently."""
+    strays = user_values.join(item_values, "value", "anti")
+    number = without_idle_zeros(F.col("value")).alias("number")
+    of_users = strays.select(number, F.col("value").alias("of_user"))
+    of_items = item_values.select(number, F.col("value").alias("of_item")).distinct()
+    twins = of_users.join(of_items, "number", "inner").where(F.col("number").rlike(r"\A[0-9]+\z"))
+    if twin := twins.head():
+        return (
+            f"A user's {column} is {twin.of_user!r} and an item's is {twin.of_item!r}, which do "
+            "not match: leading zeros were lost. Export both columns as text."
         )
-    if match is not None and not users:
-        raise SettingsError(f"--match needs each user's {match}. Give it as a column of --users.")
-
-
-@dataclass(frozen=True)
-class Stock:
-    """The controls on items."""
-
-    allow_items: DataFrame | None
-    block_items: DataFrame | None
-    items: DataFrame | None
-    match: str | None
-    max_per: tuple[str, int] | None
-
-    def eligibility(
-        self, catalogue: DataFrame, users: DataFrame | None, strangers: Strangers
-    ) -> Eligibility:
-        """`users` have the links' id type, and the column to match."""
-
-        def known(what: str, table: DataFrame) -> DataFrame:
-            table = fitted(table, catalogue, f"the {what.replace('_', ' ')}", "item")
-            strangers.among(what, table, catalogue)
-            return table
-
-        allowed = everything = catalogue.select("item")
-        if self.allow_items is not None:
-            allowed = allowed.join(known("allowed_items", self.allow_items), "item", "semi")
-        if self.block_items is not None:
-            allowed = allowed.join(known("blocked_items", self.block_items), "item", "anti")
-        shelves = allowed.select(F.lit(OPEN_SHELF).alias("shelf"), "item")
-        shelf_of = groups = None
-        items = None if self.items is None else known("items", self.items)
-        if items is not None and users is not None and self.match is not None:
-            stock = _values(items, "item", self.match, "shelf")
-            shelf_of = _single(_values(users, "user", self.match, "shelf"), self.match)
-            stock = stock.join(allowed, "item", "semi")
-            shelves = shelves.unionByName(stock)
-            unmatched = shelf_of.join(stock, "shelf", "anti").count()
-            words = f"Users whose {self.match} matches no item, and whose lists are empty"
-            strangers.note("users_with_no_match", unmatched, words)
-        if items is not None and self.max_per is not None:
-            groups = _single(_values(items, "item", self.max_per[0], "group"), self.max_per[0])
-            groups = groups.join(catalogue, "item", "semi")
-        return Eligibility(
-            shelves=None if allowed is everything and shelf_of is None else shelves,
-            shelf_of=shelf_of,
-            groups=groups,
-            cap=self.max_per[1] if self.max_per else 0,
-        )
-
-
-def _values(table: DataFrame, key: str, column: str, name: str) -> DataFrame:
-    """Each id's distinct values, as trimmed text. An empty cell is no value."""
-    require(table, f"the {key}s", column)
-    value = F.col(quoted(column))
-    text = F.regexp_replace(value.cast("string"), r"^[\s\u00a0]+|[\s\u00a0]+$", "")
-    if isinstance(table.schema[column].dataType, T.FractionalType):  # as pandas holds integers
-        whole = F.expr(f"try_cast({quoted(column)} AS decimal(38, 0))").cast("string")
-        text = F.when(~F.isnan(value), F.coalesce(F.when(value % 1 == 0, whole), text))
-    values = table.select(key, text.alias(name))
-    return values.where(F.isnotnull(key) & (F.col(name) != "")).distinct()
-
-
-def _single(values: DataFrame, column: str) -> DataFrame:
-    key, name = values.columns
-    torn = values.groupBy(key).agg(F.min(name).alias("one"), F.max(name).alias("other"))
-    if row := torn.where("one != other").head():
-        raise DataError(
-            f"{key.capitalize()} {row[0]!r} has more than one {column}: {row.one!r} and "
-            f"{row.other!r}. Keep one for each {key}."
-        )
-    return values
+    if users < MANY_USERS or strays.count() < users:
+        return None
+    of_user = user_values.agg(F.min("value")).collect()[0][0]
+    of_item = item_values.agg(F.min("value")).collect()[0][0]
+    items_have = "no item has one" if of_item is None else f"an item has {of_item!r}"
+    return (
+        f"None of the {users:,} users with a {column} matches any item's, so their lists would be "
+        f"empty: a user has {of_user!r}, and {items_have}. Write the values alike in both tables, "
+        "or pass --value-separator if a cell holds several."
+    )

@@ -2,23 +2,29 @@
 
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from pyspark.sql import DataFrame
 
 from prefdiff_spark._engines import TASK_MEMORY, Execution
-from prefdiff_spark._engines.contract import Engine, Query, Ranking
+from prefdiff_spark._engines.contract import Eligibility, Engine, Query, Ranking
 from prefdiff_spark._evaluation import results
 from prefdiff_spark._evaluation.metrics import diversity, require_metric
 from prefdiff_spark._evaluation.splits import copies
 from prefdiff_spark._evaluation.tuning import Goal, Tuning, tune
 from prefdiff_spark._links.census import take_census
 from prefdiff_spark._links.rows import Rule, complete
-from prefdiff_spark._lists.audience import audiences, transposed
-from prefdiff_spark._lists.eligibility import Stock, check_attributes
-from prefdiff_spark._lists.strangers import Strangers
-from prefdiff_spark._lists.targets import targets_for
+from prefdiff_spark._lists.audience import (
+    CheckedAudience,
+    audiences,
+    check_audience_controls,
+    transposed,
+)
+from prefdiff_spark._lists.controls import Controls
+from prefdiff_spark._lists.eligibility import eligibility_for
+from prefdiff_spark._lists.findings import Findings
+from prefdiff_spark._lists.targets import Targets, targets_for
 from prefdiff_spark._method.method import (
     Method,
     check_audience,
@@ -56,6 +62,15 @@ class Audiences:
     lists: DataFrame  # item, user, rank, score
     method: Method  # with any tuned values
     unknown: Mapping[str, int]  # ids in the controls' tables that the links lack
+
+
+@dataclass(frozen=True)
+class CheckedControls:
+    """Controls in the engines' terms, fit for any number of queries, and what checking found."""
+
+    targets: Targets
+    eligible: Eligibility
+    findings: Findings
 
 
 class Graph:
@@ -146,31 +161,47 @@ class Graph:
         items: DataFrame | None = None,
         match: str | None = None,
         max_per: tuple[str, int] | None = None,
+        value_separator: str | None = None,
     ) -> Recommendations:
-        """Each user's best items. `histories` (user, item) stand in for the graph's users."""
+        """Each user's `top` best items. Parameters that `method` leaves open are tuned first.
+
+        Args:
+            users: Only these (user), perhaps each with an epsilon, and the column to `match`.
+            allow_items: Only these (item) may be listed.
+            block_items: These (item) may not be listed.
+            candidates: Only these (user, item) pairs are ranked.
+            histories: (user, item) rows that stand in for the graph's users.
+            keep_seen: Whether a user's own items may be listed.
+            explain: How many of the user's items to name as the reasons for each score.
+            neighbours: Keep only so many weights from each item, which is not exact.
+            exclude: These (user, item) pairs are never listed.
+            items: (item) and its attributes, in one row or several.
+            match: A column of `users` and `items`. A user gets only items with the user's value.
+            max_per: A column of `items`, and how many items of a list may share a value of it.
+            value_separator: Splits the cells of those two columns; "none" keeps them whole.
+
+        Raises:
+            SettingsError: The arguments do not go together.
+            DataError: A table lacks a column, or has several values where one is needed.
+        """
         check_lists(method, top, neighbours, explain)
-        check_attributes(match, max_per, items=items is not None, users=users is not None)
-        method, strangers = self._census.times.applied_to(method), Strangers()
-        targets = targets_for(
-            self._engine, method, self._rule, strangers, self._cache,
-            users=users, histories=histories, candidates=candidates, exclude=exclude,
-        )  # fmt: skip
-        stock = Stock(allow_items, block_items, items, match, max_per)
-        eligible = stock.eligibility(self._census.catalogue, targets.users, strangers)
-        method = self.tune(method, top=top, neighbours=neighbours).method
-        methods = [
-            method if e is None else with_values(method, {"epsilon": e}) for e in targets.epsilons
-        ]
-        query = Query(
-            [self._engine.trial(own) for own in methods],
-            top,
-            targets.rows,
-            eligible=replace(eligible, keep_seen=keep_seen, asked_only=candidates is not None),
-            explain=explain,
+        controls = Controls(
+            users=users,
+            histories=histories,
+            candidates=candidates,
+            exclude=exclude,
+            allow_items=allow_items,
+            block_items=block_items,
+            items=items,
+            match=match,
+            max_per=max_per,
+            value_separator=value_separator,
+            keep_seen=keep_seen,
         )
-        ranking = self._engine.rank(query, self._cache, neighbours)
-        lists = ranking.lists().drop("trial")
-        return Recommendations(lists, method, strangers.counts, ranking, top, self._census.items)
+        checked = self._check_controls(method, controls)
+        checked.findings.tell()
+        method = self.tune(method, top=top, neighbours=neighbours).method
+        return self._recommend(method, checked, top=top, explain=explain, neighbours=neighbours)
 
     def similar(self, method: Method, *, top: int = 50) -> DataFrame:
         """item, neighbour, rank, score: the largest weights from each item to others."""
@@ -189,12 +220,49 @@ class Graph:
     ) -> Audiences:
         """The users who score each item highest, or each of `items`. Zeros are left out."""
         check_audience(method, top, self._rule.weighted)
-        method, strangers = self.tune(method).method, Strangers()
-        lists = audiences(
-            self._transposed, method, strangers, self._cache,
-            top=top, items=items, exclude=exclude, keep_seen=keep_seen,
-        )  # fmt: skip
-        return Audiences(lists, method, strangers.counts)
+        checked = self._check_audience_controls(items, exclude)
+        checked.findings.tell()
+        return self._audience(self.tune(method).method, checked, top=top, keep_seen=keep_seen)
+
+    # The jobs take the steps below one by one: a dry run stops once the controls are checked.
+
+    def _check_controls(self, method: Method, controls: Controls) -> CheckedControls:
+        """Every check of the controls' tables. `method` need not be tuned yet."""
+        method, findings = self._census.times.applied_to(method), Findings()
+        targets = targets_for(controls, self._engine, method, self._rule, findings, self._cache)
+        eligible = eligibility_for(controls, self._census, targets.users, findings, self._cache)
+        return CheckedControls(targets, eligible, findings)
+
+    def _recommend(
+        self,
+        tuned: Method,
+        checked: CheckedControls,
+        *,
+        top: int,
+        explain: int,
+        neighbours: int | None,
+    ) -> Recommendations:
+        methods = [
+            tuned if epsilon is None else with_values(tuned, {"epsilon": epsilon})
+            for epsilon in checked.targets.epsilons
+        ]
+        trials = [self._engine.trial(method) for method in methods]
+        query = Query(trials, top, checked.targets.rows, eligible=checked.eligible, explain=explain)
+        ranking = self._engine.rank(query, self._cache, neighbours)
+        lists, unknown = ranking.lists().drop("trial"), checked.findings.unknown
+        return Recommendations(lists, tuned, unknown, ranking, top, self._census.items)
+
+    def _check_audience_controls(
+        self, items: DataFrame | None, exclude: DataFrame | None
+    ) -> CheckedAudience:
+        return check_audience_controls(self._transposed, items, exclude)
+
+    def _audience(
+        self, tuned: Method, checked: CheckedAudience, *, top: int, keep_seen: bool
+    ) -> Audiences:
+        engine, rows = self._transposed, checked.rows
+        lists = audiences(engine, tuned, rows, self._cache, top=top, keep_seen=keep_seen)
+        return Audiences(lists, tuned, checked.findings.unknown)
 
     @cached_property
     def _chosen(self) -> Execution:

@@ -10,7 +10,8 @@ from pyspark.sql import functions as F
 
 from prefdiff_spark._engines.contract import Engine
 from prefdiff_spark._links.rows import Role, Rule, complete, fitted, is_a, require, role
-from prefdiff_spark._lists.strangers import Strangers
+from prefdiff_spark._lists.controls import Controls
+from prefdiff_spark._lists.findings import Findings
 from prefdiff_spark._method.method import Method, half_lives_in, parameters_of
 from prefdiff_spark._runtime.errors import DataError, SettingsError
 from prefdiff_spark._runtime.frames import keep, lookup, persisted, to_spark
@@ -28,35 +29,33 @@ class Targets:
 
 
 def targets_for(
+    controls: Controls,
     engine: Engine,
     method: Method,
     rule: Rule,
-    strangers: Strangers,
+    findings: Findings,
     cache: ExitStack,
-    *,
-    users: DataFrame | None,
-    histories: DataFrame | None,
-    candidates: DataFrame | None,
-    exclude: DataFrame | None,
 ) -> Targets:
+    users, histories = controls.users, controls.histories
+    candidates, exclude = controls.candidates, controls.exclude
     if all(table is None for table in (users, histories, candidates, exclude)):
         return Targets(None, [None], None)
     rows, known, catalogue = engine.rows.drop("split"), engine.users, engine.census.catalogue
     if histories is not None:
-        rows = known = _history_rows(histories, method, rule, catalogue, strangers)
+        rows = known = _history_rows(histories, method, rule, catalogue, findings)
     if "history_half_life" not in half_lives_in(method):
         rows = rows.drop("time")
 
     marks = rows.select("user", "item", "role").limit(0)
-    for what, table, mark in [
-        ("candidate", candidates, Role.ASKED),
-        ("excluded", exclude, Role.BARRED),
+    for name, what, table, mark in [
+        ("candidates", "candidate", candidates, Role.ASKED),
+        ("exclude", "excluded", exclude, Role.BARRED),
     ]:
         if table is not None:
             pairs = fitted(table, rows, f"the {what} pairs", "user", "item")
-            strangers.among(f"{what}_items", pairs, catalogue)
+            findings.compare_pairs(name, what, pairs, catalogue, "item")
             if mark == Role.BARRED:
-                strangers.among("excluded_users", pairs, known, "user")
+                findings.compare_pairs(name, what, pairs, known, "user")
             marks = marks.union(pairs.select("user", "item", role(mark)))
 
     epsilons, chosen = list[float | None]([None]), None
@@ -70,7 +69,10 @@ def targets_for(
         return Targets(rows.withColumn("trial", F.lit(0)), epsilons, users)
 
     named = keep(chosen, cache)
-    strangers.among("users", named, known, "user")
+    overlap = findings.compare("users", named, known, "user")
+    total = overlap.known_ids + overlap.unknown_ids
+    chosen_by = "candidates" if users is None else "users"
+    findings.note_reach(chosen_by, overlap.known_ids, total, "users named are known")
     chosen, count = named.where(F.isnotnull("user")).distinct(), named.count()
     rows = rows.join(lookup(chosen, count), "user", "inner")
     if 4 * count < engine.sizes[0].known:  # few enough to be worth a cache
@@ -81,13 +83,13 @@ def targets_for(
 
 
 def _history_rows(
-    histories: DataFrame, method: Method, rule: Rule, catalogue: DataFrame, strangers: Strangers
+    histories: DataFrame, method: Method, rule: Rule, catalogue: DataFrame, findings: Findings
 ) -> DataFrame:
     require(histories, "the histories", "user", "item")
     rows = rule.as_far_as(histories, "the histories").rows(histories).drop("event")
     rows = fitted(rows, catalogue, "the histories", "item")
-    strangers.among("history_items", rows, catalogue)
-    strangers.note("history_rows_with_no_user", rows.where(F.isnull("user")).count())
+    findings.compare_pairs("histories", "history", rows, catalogue, "item")
+    findings.note_unknown("history_rows_with_no_user", rows.where(F.isnull("user")).count())
     rows = rows.where(F.isnotnull("user")).fillna({"role": Role.KNOWN.value})
     if "history_half_life" not in half_lives_in(method):
         return rows

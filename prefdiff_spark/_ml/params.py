@@ -12,7 +12,8 @@ from pyspark.sql import functions as F
 
 from prefdiff_spark._engines import TASK_MEMORY
 from prefdiff_spark._links.census import take_census
-from prefdiff_spark._links.rows import Rule, has_times, passes, quoted
+from prefdiff_spark._links.rows import Rule, has_times, passes, plain_ids, quoted
+from prefdiff_spark._links.spelling import EXACT_BELOW
 from prefdiff_spark._method.durations import in_days
 from prefdiff_spark._method.equations import PARAMETERS
 from prefdiff_spark._method.method import AUTO, Method
@@ -20,7 +21,6 @@ from prefdiff_spark._runtime.errors import DataError, SettingsError
 
 S = TypeVar("S", bound="type[Stage]")
 TEXT, NUMBER, WHOLE = TypeConverters.toString, TypeConverters.toFloat, TypeConverters.toInt
-_EXACT_BELOW = {"float": 2**24, "double": 2**53}
 _TUNED = {name: name.replace("lambda", "lambda_") for name in PARAMETERS}
 _HALF_LIVES = {"half_life": "halfLife", "history_half_life": "historyHalfLife"}
 
@@ -93,8 +93,8 @@ class RowParams(Stage):
     def _ids(self, table: DataFrame, param: str) -> Column:
         """As in ALS, whole floating-point numbers are integers: StringIndexer gives those."""
         ids, name = self._column(table, param), self._value(param)
-        if not (exact := _EXACT_BELOW.get(dict(table.dtypes)[name])):
-            return ids
+        if not (exact := EXACT_BELOW.get(dict(table.dtypes)[name])):
+            return plain_ids(table, name)
         if odd := table.where((F.abs(ids) >= exact) | (ids % 1 != 0)).select(ids).take(1):
             raise DataError(
                 f"The column {name!r} holds {odd[0][0]}, which is not an exact whole number. "
@@ -120,7 +120,8 @@ class RowParams(Stage):
             )
         weight = rule.weight(rows)
         rows = rows.where(weight > 0).withColumn("weight", weight)
-        return rows.drop("rating", "event", *["weight"] * (not rule.weighted))
+        rows = rows.drop("rating", "event")
+        return rows if rule.weighted else rows.drop("weight")
 
 
 @declare("predictionCol", TEXT, "prediction", "The column that transform adds: the score.")
@@ -150,7 +151,7 @@ class ModelParams(RowParams):
             raise DataError(
                 f"{self._value('timeCol')!r} holds no timestamps. Cast it to timestamp."
             )
-        return [time] * has_times(table.select(time))
+        return [time] if has_times(table.select(time)) else []
 
     def _drops_cold(self) -> bool:
         strategy = self._value("coldStartStrategy").lower()

@@ -108,6 +108,7 @@ class Request:
     names: Mapping[str, str] = field(default_factory=dict)  # of a side table's columns
     id_types: Mapping[str, DataType] = field(default_factory=dict)  # that a side table must take
     id_names: Mapping[str, str] = field(default_factory=dict)  # of the links' own id columns
+    side_columns: Mapping[str, str] = field(default_factory=dict)  # as --side-item-col names one
     guess: bool = True  # whether one id's column may be told from the other's
     min_rating: float | None = None
     all_timed: bool = False  # whether rows that are no links need a time too
@@ -119,7 +120,8 @@ class Request:
         return bool(self.id_types)
 
     def column_given(self, role: str) -> str | None:
-        return self.names.get(role) or getattr(self.options, f"{role}_col", None)
+        flag = getattr(self.options, f"{role}_col", None)
+        return self.side_columns.get(role) or self.names.get(role) or flag
 
 
 def refuse_idle_options(options: ReadOptions, formats: Collection[str]) -> None:

@@ -11,11 +11,12 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from prefdiff_spark._links.spelling import EXACT_BELOW, MISSING, integer_part, typed_id
 from prefdiff_spark._reading.failures import EXCERPT_LENGTH, explained_failures, guarded, shown
 from prefdiff_spark._reading.files import TABLE_PREFIX, Source, open_table
 from prefdiff_spark._reading.formats import columnar, find_sheets, read_cells
-from prefdiff_spark._reading.formats.sheet import INTEGER, MISSING, WORD, Cells, Field, Sheet
-from prefdiff_spark._reading.names import role_of
+from prefdiff_spark._reading.formats.sheet import INTEGER, WORD, Cells, Field, Sheet
+from prefdiff_spark._reading.names import plain_name, role_of
 from prefdiff_spark._reading.options import ID_ROLES, Request, refuse_idle_options
 from prefdiff_spark._reading.rules import ids
 from prefdiff_spark._reading.rules.roles import choose, seems_timed
@@ -46,6 +47,16 @@ class Table:
     @property
     def has_times(self) -> bool:
         return "time" in self.choices[0] or any(map(seems_timed, self.sheets))
+
+    @property
+    def flagged_roles(self) -> set[str]:
+        """The ids of a side table whose column is the one that a flag names."""
+        return {
+            role
+            for role, name in self.request.side_columns.items()
+            for choice in self.choices
+            if role in choice and plain_name(choice[role].name) == plain_name(name)
+        }
 
 
 def read_links(
@@ -81,7 +92,7 @@ def read_links(
     return tables
 
 
-def read_side_table(path: str, request: Request, links: DataFrame, cleanup: ExitStack) -> DataFrame:
+def read_side_table(path: str, request: Request, links: DataFrame, cleanup: ExitStack) -> Table:
     """A list of users, items or pairs. An id that does not fit the links' type is null."""
     spark, types = links.sparkSession, request.id_types
     try:
@@ -96,7 +107,8 @@ def read_side_table(path: str, request: Request, links: DataFrame, cleanup: Exit
         ) from error
     if not table.parts:
         nulls = [F.lit(None).cast(types.get(r, "string")).alias(r) for r in request.required]
-        return spark.range(0).select(nulls)
+        table.rows = spark.range(0).select(nulls)
+        return table
     _finish(table, types, set(), shown(path))
     for role in (role for role in types if types[role] == T.StringType()):
         ids.refuse_misses(links, table.rows, role)
@@ -107,7 +119,8 @@ def read_side_table(path: str, request: Request, links: DataFrame, cleanup: Exit
                     f"{sheet.where} begins with {name!r}, which could be a header, and is among "
                     f"the links' {role}s. Put the header {role} above it."
                 )
-    return table.rows.drop("file")
+    table.rows = table.rows.drop("file")
+    return table
 
 
 def _read(spark: SparkSession, path: str, request: Request, cleanup: ExitStack) -> Table:
@@ -184,7 +197,7 @@ def _rows(
             fix = "Pass --ids string" if isinstance(kind, T.DecimalType) else "Export ids as text"
             holders = f"{kind.simpleString()} and 64 bits"
             message = f"the {role} id %s is not a whole number that {holders} hold exactly. {fix}."
-            rounded = F.abs(role) >= ids.EXACT_BELOW.get(kind.typeName(), 1e38)
+            rounded = F.abs(role) >= EXACT_BELOW.get(kind.typeName(), 1e38)
             unfit = rounded if side else F.isnotnull(role) & values[role].isNull()
             complaints.append(F.when(unfit, F.format_string(message, F.col(role).cast("string"))))
     cells = guarded(cells, F.coalesce(*complaints)) if complaints else cells
@@ -206,6 +219,6 @@ def _spelling(part: Part, role: str) -> int:
 
 def _id(part: Part, role: str, target: T.DataType, numeric: bool) -> Column:
     if part.spelling.get(role) == INTEGER and isinstance(target, T.IntegralType):
-        return ids.integer_part(role, target)
-    value = ids.typed_id(role, part.cells.schema[role].dataType, target)
+        return integer_part(role, target)
+    value = typed_id(role, part.cells.schema[role].dataType, target)
     return F.when(~value.isin(*MISSING), value) if numeric and target == T.StringType() else value

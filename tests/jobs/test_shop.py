@@ -57,6 +57,14 @@ def test_lists_for_stores_with_caps_exclusions_and_weights(job, tmp_path):
     assert done.manifest["counts"]["unknown_users_with_no_match"] == 1
     assert done.manifest["settings"]["half_life"] == done.table("metrics")["half_life"][0] == 7
     assert "store.id matches no item" in done.err
+    reach = [
+        "exclude: 20 of 20 pairs have a known user",
+        "users: 3 of 4 users named are known",  # user 3 has no link
+        "store.id: 1 of 4 users have none, and may get any item",
+        "store.id: 1 of 4 users match no item, and get no list",
+        f"brand: 0 of {len(items)} items have none, and are not capped",
+    ]
+    assert {*reach} <= {*done.out.splitlines()} & {r["text"] for r in done.manifest["reach"]}
 
 
 def test_audiences_and_the_hint_at_times(job, tmp_path):
@@ -70,6 +78,7 @@ def test_audiences_and_the_hint_at_times(job, tmp_path):
         done.manifest["counts"].items() >= {"links": len(LINKS), "users": len(dense.users)}.items()
     )
     assert done.err.count("--half-life auto") == 1
+    assert "items: 1 of 1 items named are known" in done.out
     refused = job("audience", *flags, "--neighbours", 5)
     assert refused.status == 2 and "all that reach it" in refused.err
 

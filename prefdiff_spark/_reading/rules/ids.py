@@ -6,23 +6,15 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from prefdiff_spark._links.spelling import MISSING, plain_integer, without_idle_zeros
 from prefdiff_spark._reading.failures import shown_uri
-from prefdiff_spark._reading.formats.sheet import DIGITS, INTEGER, MISSING, SPELLINGS, WORD
+from prefdiff_spark._reading.formats.sheet import DIGITS, INTEGER, SPELLINGS, WORD
 from prefdiff_spark._reading.options import MAX_ID_LENGTH
 from prefdiff_spark._runtime.errors import DataError
 
-_INTEGER, _DIGITS = (rf"\A{pattern}\z" for pattern in SPELLINGS)
-# Above these, a float cannot tell neighbouring integers apart.
-EXACT_BELOW = {"float": 2**24, "double": 2**53}
+_DIGITS = rf"\A{SPELLINGS[DIGITS]}\z"
 _ROUNDED = r"\d(?:[.,]\d{1,14})?[eE]\+\d+|\d[.,]\d+[eE]\+?[1-9]\d"
 _LIST = r"""[\[{] ?(?:(?:["']|\d+ ?,).*|\d*)[\]}]|.*[\x01-\x03].*"""
-
-
-def from_bytes(value: Column) -> Column:
-    """Sixteen bytes that are not text are a UUID."""
-    text, groups = value.cast("string"), r"\A(.{8})(.{4})(.{4})(.{4})(.{12})\z"
-    uuid = F.regexp_replace(F.lower(F.hex(value)), groups, "$1-$2-$3-$4-$5")
-    return F.when(text.rlike(r"\A[ -~]*\z"), text).otherwise(uuid)
 
 
 def damage(role: str, target: T.DataType | None) -> Column:
@@ -46,31 +38,6 @@ def spelling(role: str) -> Column:
     strict = plain_integer(role, T.LongType()).isNotNull() | F.col(role).isin(*MISSING)
     loose = F.when(F.col(role).rlike(_DIGITS), DIGITS).otherwise(WORD)
     return F.when(F.isnull(role) | strict, INTEGER).otherwise(loose)
-
-
-def integer_part(name: str, kind: T.DataType) -> Column:
-    """Of a column of text already known to hold integers; null where one overflows."""
-    return F.expr(f"try_cast(substring_index({name}, '.', 1) AS {kind.simpleString()})")
-
-
-def plain_integer(name: str, kind: T.DataType) -> Column:
-    """`17850` and `17850.0`, but neither `0104257` nor `+5`, which would lose their spelling."""
-    return F.when(F.col(name).rlike(_INTEGER), integer_part(name, kind))
-
-
-def typed_id(name: str, source: T.DataType, target: T.DataType) -> Column:
-    """Null where the id has no exact equal in the target type."""
-    if source == target:
-        return F.col(name)
-    if isinstance(source, T.StringType):
-        return plain_integer(name, target)
-    value, converted = F.col(name), F.expr(f"try_cast({name} AS {target.simpleString()})")
-    if not isinstance(source, T.FractionalType):
-        return converted
-    if isinstance(target, T.StringType):
-        converted = F.expr(f"try_cast({name} AS decimal(38, 0))").cast("string")
-    exact = F.abs(value) < EXACT_BELOW.get(source.typeName(), 1e38)
-    return F.when(exact & (value % 1 == 0), converted)
 
 
 def common_id_type(kinds: Iterable[T.DataType]) -> T.DataType:
@@ -101,7 +68,7 @@ def refuse_misses(links: DataFrame, side: DataFrame, role: str) -> None:
 
 def _refuse_twins(known: DataFrame, others: DataFrame, role: str, chance: int) -> None:
     """So many pairs of short ids, such as 7 and 007, may be there by `chance`."""
-    number = F.regexp_replace(role, r"\A0+(?=\d)|\.0+\z", "").alias("number")
+    number = without_idle_zeros(F.col(role)).alias("number")
     theirs = known.groupBy(number).agg(F.collect_set(role).alias("known"))
     ours = others.groupBy(number).agg(F.collect_set(role).alias("own"), F.min("file").alias("file"))
     twins = theirs.join(ours, "number").where(~F.arrays_overlap("known", "own")).head(2)

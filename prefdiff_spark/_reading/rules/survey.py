@@ -9,9 +9,9 @@ from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from prefdiff_spark._links.spelling import MISSING, NULL_MARK, as_text, from_bytes, trimmed
 from prefdiff_spark._reading.failures import EXCERPT_LENGTH, excerpt, shown_uri
-from prefdiff_spark._reading.formats.dialect import trimmed
-from prefdiff_spark._reading.formats.sheet import INTEGER, MISSING, PADDED, WORD, Cells
+from prefdiff_spark._reading.formats.sheet import INTEGER, PADDED, WORD, Cells
 from prefdiff_spark._reading.options import ID_ROLES, ReadOptions, Request
 from prefdiff_spark._reading.rules import ids, times
 from prefdiff_spark._runtime.errors import DataError
@@ -63,16 +63,16 @@ def examine(source: Cells, request: Request, cleanup: ExitStack) -> Part:
 
 def _cleaned(role: str, kind: T.DataType, parsed: bool) -> Column:
     """Null where the value is missing. Whatever is no id, number or time becomes trimmed text."""
-    value = ids.from_bytes(F.col(role)) if isinstance(kind, T.BinaryType) else F.col(role)
+    if role not in (*ID_ROLES, *WAYS):
+        return as_text(role, kind)
+    value = from_bytes(F.col(role)) if isinstance(kind, T.BinaryType) else F.col(role)
     if isinstance(kind, T.FloatType | T.DoubleType):
         value = F.when(~F.isnan(value), value)  # as pandas writes a missing value
     if not isinstance(kind, T.StringType | T.BinaryType):
-        if role in (*ID_ROLES, *WAYS):
-            return value
-        return F.coalesce(ids.typed_id(role, kind, T.StringType()), value.cast("string"))
+        return value
     text = value.cast("string")  # under a collation, different ids could compare as equal
     core = trimmed(text)
-    present = ~core.isin(*(*MISSING, "-", "?") if role in WAYS else [r"\N"])
+    present = ~core.isin(*(*MISSING, "-", "?") if role in WAYS else [NULL_MARK])
     if role in ID_ROLES and not parsed:  # comparing bytes spares most ids the trimming
         return F.when(text.between("!", "[") | text.between("]", "~") | present, text)
     return F.when(present, core)
