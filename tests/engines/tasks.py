@@ -4,19 +4,23 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from prefdiff_spark._engines.contract import Eligibility, Trial
 from prefdiff_spark._engines.degrees import summed_in
 from prefdiff_spark._engines.tiled import packing, scoring, views
+from prefdiff_spark._engines.tiled.arrow_batches import to_batches
 from prefdiff_spark._engines.tiled.items import Catalogue, Items, Shelves
 from prefdiff_spark._engines.tiled.plan import Budget, Pass, Plan
-from prefdiff_spark._engines.tiled.stages import batch, unpack
+from prefdiff_spark._engines.tiled.stages import unpack
 from prefdiff_spark._links.rows import DAY, Role
 from prefdiff_spark._method.method import scorer
 from prefdiff_spark._method.weights import Diffusion
 from tests.dense import power
+
+
+def emitted(outputs):
+    return pa.Table.from_batches(batch for out in outputs for batch in to_batches(out, 256))
 
 
 def delivered(task=None, **tables):
@@ -24,7 +28,7 @@ def delivered(task=None, **tables):
     batches = []
     for name, outs in tables.items():
         if outs:
-            rows = pa.Table.from_batches([batch(out, 256) for out in outs[::-1]]).combine_chunks()
+            rows = emitted(outs[::-1]).combine_chunks()
             for part in rows.to_batches(23)[::-1]:
                 more = {} if task is None else {"task": [task] * len(part)}
                 batches.append(pa.record_batch({name: part.to_struct_array(), **more}))
@@ -124,7 +128,7 @@ class Run:
     def view(self, view, *arguments, everywhere=False):
         more = {"tasks": self.plan.tasks, "graph": self.graph} if everywhere else {}
         parts = run(partial(view, self.plan, *arguments), ranked=self.ranked, **more)
-        return pd.concat(batch(part, 0).to_pandas() for part in parts)
+        return emitted(parts).to_pandas()
 
     def lists(self):
         return self.view(views.lists).sort_values(["user", "rank"], ignore_index=True)

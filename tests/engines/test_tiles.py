@@ -8,13 +8,14 @@ from hypothesis import strategies as st
 
 from prefdiff_spark import Method, SettingsError
 from prefdiff_spark._engines.tiled import views
+from prefdiff_spark._engines.tiled.arrow_batches import Packed
 from prefdiff_spark._engines.tiled.kernels import ceilings, lanes, panels
 from prefdiff_spark._engines.tiled.kernels.heaps import EMPTY, LAST, Heaps, sort
 from prefdiff_spark._engines.tiled.kernels.rules import Rules
 from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, batches, holders
 from prefdiff_spark._engines.tiled.matrix import Graph, Transfer
 from prefdiff_spark._engines.tiled.plan import Budget
-from prefdiff_spark._engines.tiled.stages import Packed, unpack
+from prefdiff_spark._engines.tiled.stages import unpack
 from prefdiff_spark._engines.tiled.tile import Entries
 from prefdiff_spark._method.equations import METHODS
 from prefdiff_spark._method.method import half_lives_of, with_fallback

@@ -23,11 +23,12 @@ from pyspark.sql import functions as F
 from prefdiff_spark._engines.contract import Choice, Engine, Query, Trial, sampled
 from prefdiff_spark._engines.degrees import measure, summed_in
 from prefdiff_spark._engines.tiled import items, packing, scoring, views
+from prefdiff_spark._engines.tiled.arrow_batches import PIECES
 from prefdiff_spark._engines.tiled.histories import field, holding_out, links_of, pack, users_of
 from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, holders
 from prefdiff_spark._engines.tiled.plan import Budget, Pass, Plan, estimate, require_room, tiles
 from prefdiff_spark._engines.tiled.ranking import TiledRanking
-from prefdiff_spark._engines.tiled.stages import PIECES, Stages
+from prefdiff_spark._engines.tiled.stages import Stages
 from prefdiff_spark._links.census import Census
 from prefdiff_spark._method.weights import Diffusion
 from prefdiff_spark._runtime.frames import cores, keep, persisted, to_arrow

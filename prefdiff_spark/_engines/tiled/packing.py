@@ -14,9 +14,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark import TaskContext
 
+from prefdiff_spark._engines.tiled.arrow_batches import Packed, ids_at
 from prefdiff_spark._engines.tiled.items import Catalogue, find
 from prefdiff_spark._engines.tiled.kernels.sparse import ONES, Sparse, holders, offsets
-from prefdiff_spark._engines.tiled.stages import Blocks, Packed
+from prefdiff_spark._engines.tiled.stages import Blocks
 from prefdiff_spark._links.rows import DAY, Role
 from prefdiff_spark._method.weights import OLDEST
 
@@ -89,7 +90,7 @@ def histories(catalogue: Catalogue, probing: bool, bundles: Blocks) -> Iterator[
                 "group": int(group),
                 "block": block,
                 "seat": seats.astype(np.int32),
-                "user": ids.take(order[seats]),
+                "user": ids_at(ids, order[seats]),
                 **lists,
             }
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pyarrow as pa
 
+from prefdiff_spark._engines.tiled.arrow_batches import Packed, binary_buffers
 from prefdiff_spark._engines.tiled.kernels import panels
 from prefdiff_spark._engines.tiled.kernels.heaps import EMPTY, sort
 from prefdiff_spark._engines.tiled.kernels.lanes import LANES
@@ -15,7 +16,7 @@ from prefdiff_spark._engines.tiled.matrix import Graph, Transfer
 from prefdiff_spark._engines.tiled.packing import block_of
 from prefdiff_spark._engines.tiled.plan import Pass, Plan
 from prefdiff_spark._engines.tiled.spool import Spool
-from prefdiff_spark._engines.tiled.stages import Blocks, Packed, buffers
+from prefdiff_spark._engines.tiled.stages import Blocks
 from prefdiff_spark._engines.tiled.task import Task
 from prefdiff_spark._engines.tiled.tile import Ranked, Tile, follow
 from prefdiff_spark._method.weights import Diffusion
@@ -117,7 +118,9 @@ def rank_by_neighbours(plan: Plan, histories: Blocks, neighbours: Blocks) -> Out
 def _neighbours(rows: pa.Table | None) -> tuple[np.ndarray, Sparse]:
     if rows is None:
         return np.empty(0, np.uint32), Sparse(np.zeros(1, np.int64), np.empty(0, np.uint32))
-    (ends, entries), (_, weights) = (buffers(rows[n].combine_chunks()) for n in ("to", "weights"))
+    (ends, entries), (_, weights) = (
+        binary_buffers(rows[n].combine_chunks()) for n in ("to", "weights")
+    )
     held = Sparse(ends // 4, np.frombuffer(entries, np.uint32), np.frombuffer(weights, np.float32))
     return rows["item"].to_numpy().astype(np.uint32), held
 

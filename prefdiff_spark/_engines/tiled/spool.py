@@ -6,33 +6,55 @@ import pickle
 import tempfile
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakSet
 
 import numpy as np
 
-_ALIGNMENT = 64
+_ALIGNMENT = 64  # a cache line, and what Arrow asks of its buffers
+
+# A memory map keeps a file descriptor open for as long as its object is in use, and a process
+# often has only 1,024. While this many maps are open, further objects are read into memory.
+MOST_MAPS = 64
+_open_maps: WeakSet[mmap.mmap] = WeakSet()
+
+
+class Extent(NamedTuple):
+    """Where an object lies in a spool, in bytes."""
+
+    start: int
+    size: int
 
 
 def serialise(thing: Any) -> bytearray:
-    """A pickle with its arrays laid out beside it, so that loading copies none. Never stored."""
-    buffers: list[pickle.PickleBuffer] = []
-    head = pickle.dumps(thing, protocol=5, buffer_callback=buffers.append)
-    parts = [memoryview(head), *(buffer.raw() for buffer in buffers)]
-    data = bytearray(np.array([len(parts), *map(len, parts)], np.int64).tobytes())
-    for part in parts:
-        data += bytes(-len(data) % _ALIGNMENT)
-        data += part
+    """A pickle with its arrays laid out beside it, so that loading copies none. Never stored.
+
+    count of sections | size of each | the pickle | an array | an array | ...
+    """
+    arrays: list[pickle.PickleBuffer] = []
+    pickled = pickle.dumps(thing, protocol=5, buffer_callback=arrays.append)
+    sections = [memoryview(pickled), *(array.raw() for array in arrays)]
+    data = bytearray(np.array([len(sections), *map(len, sections)], np.int64).tobytes())
+    for section in sections:
+        data += bytes(_padding(len(data), _ALIGNMENT))
+        data += section
     return data
 
 
 def _deserialise(data: memoryview) -> Any:
-    sizes = np.frombuffer(data, np.int64, int(np.frombuffer(data, np.int64, 1)[0]), 8).tolist()
-    parts, at = [], 8 * (len(sizes) + 1)
-    for size in sizes:
-        at += -at % _ALIGNMENT
-        parts.append(data[at : at + size])
-        at += size
-    return pickle.loads(parts[0], buffers=parts[1:])
+    count = int(np.frombuffer(data, np.int64, count=1)[0])
+    header = np.frombuffer(data, np.int64, count=count + 1)
+    sections = []
+    start = header.nbytes
+    for size in header[1:].tolist():
+        start += _padding(start, _ALIGNMENT)
+        sections.append(data[start : start + size])
+        start += size
+    return pickle.loads(sections[0], buffers=sections[1:])
+
+
+def _padding(size: int, multiple: int) -> int:
+    return -size % multiple
 
 
 class Spool:
@@ -43,24 +65,34 @@ class Spool:
         self._file = tempfile.TemporaryFile(dir=folder or None)  # noqa: SIM115
         self._end = 0
 
-    def reserve(self, size: int) -> int:
-        start = self._end + -self._end % mmap.ALLOCATIONGRANULARITY
+    def reserve(self, size: int) -> Extent:
+        start = self._end + _padding(self._end, mmap.ALLOCATIONGRANULARITY)  # where a map may start
         self._end = start + size
-        return start
+        return Extent(start, size)
 
     def write(self, start: int, data: bytearray | memoryview) -> None:
         self._file.seek(start)
         self._file.write(data)
 
-    def load(self, start: int, size: int) -> Any:
+    def store(self, thing: Any) -> Extent:
+        data = serialise(thing)
+        extent = self.reserve(len(data))
+        self.write(extent.start, data)
+        return extent
+
+    def load(self, extent: Extent) -> Any:
+        """A private copy: changes to it do not reach the file."""
         self._file.flush()
-        mapped = mmap.mmap(self._file.fileno(), size, offset=start, access=mmap.ACCESS_COPY)
+        if len(_open_maps) >= MOST_MAPS:
+            data = bytearray(extent.size)
+            self._file.seek(extent.start)
+            self._file.readinto(data)
+            return _deserialise(memoryview(data))
+        descriptor = self._file.fileno()
+        mapped = mmap.mmap(descriptor, extent.size, offset=extent.start, access=mmap.ACCESS_COPY)
+        _open_maps.add(mapped)
         return _deserialise(memoryview(mapped))
 
-    def store(self, thing: Any) -> tuple[int, int]:
-        data = serialise(thing)
-        self.write(start := self.reserve(len(data)), data)
-        return start, len(data)
-
     def put(self, thing: Any) -> Callable[[], Any]:
-        return partial(self.load, *self.store(thing))
+        """Store an object, and give the function that loads it."""
+        return partial(self.load, self.store(thing))

@@ -9,28 +9,20 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 from itertools import count, pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from prefdiff_spark._engines.tiled.spool import Spool, serialise
+from prefdiff_spark._engines.tiled.arrow_batches import PIECES, binary_buffers, to_batches
+from prefdiff_spark._engines.tiled.spool import Extent, Spool
 from prefdiff_spark._runtime.errors import SettingsError
 from prefdiff_spark._runtime.frames import number_setting
 
-PIECES = "group int, block int, part long, size long, offset long, piece binary"
-
 Work = Callable[..., Iterable[Any]]
 Tables = dict[str, DataFrame | None]  # the function does not get those that are None
-
-
-class Packed(NamedTuple):
-    group: int
-    block: int
-    part: int
-    content: Any
 
 
 class Blocks:
@@ -38,14 +30,14 @@ class Blocks:
 
     def __init__(self) -> None:
         self._spool = Spool()
-        self._places: dict[tuple[int, int], dict[int, tuple[int, int]]] = defaultdict(dict)
+        self._places: dict[tuple[int, int], dict[int, Extent]] = defaultdict(dict)
 
     def __iter__(self) -> Iterator[tuple[int, int]]:
         return iter(sorted(self._places))
 
     def parts(self, group: int, block: int) -> Iterator[Any]:
         for _, place in sorted(self._places.get((group, block), {}).items()):
-            yield self._spool.load(*place)
+            yield self._spool.load(place)
 
     def of(self, group: int) -> Iterator[Any]:
         return (part for key in self if key[0] == group for part in self.parts(*key))
@@ -65,7 +57,7 @@ class Blocks:
 
     def _receive_pieces(self, rows: pa.RecordBatch) -> None:
         labels = np.column_stack([rows[name].to_numpy() for name in rows.schema.names[:5]])
-        ends, data = buffers(rows["piece"])
+        ends, data = binary_buffers(rows["piece"])
         # Pieces that follow each other in an object are written in one go.
         labels[:, -1] -= ends[:-1]
         cuts = [0, *np.flatnonzero(np.diff(labels, axis=0).any(axis=1)) + 1, len(rows)]
@@ -73,7 +65,7 @@ class Blocks:
             group, block, part, size, shift = labels[first].tolist()
             parts = self._places[group, block]
             if part not in parts:
-                parts[part] = self._spool.reserve(size), size
+                parts[part] = self._spool.reserve(size)
             self._spool.write(parts[part][0] + shift + ends[first], data[ends[first] : ends[end]])
 
 
@@ -111,7 +103,8 @@ class Stages:
         piece = min(max(self.budget // 16 // rows, 256), 4096)
 
         def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            yield from (batch(out, piece) for out in work(batches))
+            for output in work(batches):
+                yield from to_batches(output, piece)
             pa.default_memory_pool().release_unused()  # the worker's next task may need it
 
         return table.mapInArrow(task, schema)
@@ -134,34 +127,6 @@ def unpack(batches: Iterable[pa.RecordBatch], names: Iterable[str]) -> dict[str,
             elif column.null_count < len(column):
                 tables[name].receive(pa.RecordBatch.from_struct_array(column.drop_null()))
     return tables
-
-
-def batch(out: Packed | dict[str, Any], piece: int) -> pa.RecordBatch:
-    """An object in pieces; or columns, of which a Python integer stands for a whole one."""
-    if isinstance(out, Packed):
-        data = serialise(out.content)
-        ends = np.append(np.arange(0, len(data), piece), len(data))
-        longs = {
-            "part": np.full(len(ends) - 1, out.part),
-            "size": np.full(len(ends) - 1, len(data)),
-        }
-        out = {"group": out.group, "block": out.block, **longs}
-        out |= {"offset": ends[:-1], "piece": binary(ends, data)}
-    rows = max(len(column) for column in out.values() if not isinstance(column, int))
-    arrays = [np.full(rows, a, np.int32) if isinstance(a, int) else a for a in out.values()]
-    return pa.RecordBatch.from_arrays(arrays, [*out])
-
-
-def binary(ends: np.ndarray, data: Any) -> pa.Array:
-    parts = [None, pa.py_buffer(ends.astype(np.int32)), pa.py_buffer(data)]
-    return pa.Array.from_buffers(pa.binary(), len(ends) - 1, parts)
-
-
-def buffers(column: pa.Array) -> tuple[np.ndarray, memoryview]:
-    """Where each value of a binary column starts and the last one ends, and their bytes."""
-    column = column.cast(pa.large_binary())
-    ends = np.frombuffer(column.buffers()[1], np.int64)[column.offset :][: len(column) + 1]
-    return ends, memoryview(column.buffers()[2])
 
 
 def _together(tables: Tables) -> DataFrame:

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from prefdiff_spark._engines.tiled.arrow_batches import binary_array, ids_at
 from prefdiff_spark._engines.tiled.items import Catalogue
 from prefdiff_spark._engines.tiled.kernels.heaps import Heaps, sort
 from prefdiff_spark._engines.tiled.kernels.lookups import largest_terms, sum_over_earlier
 from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, holders, offsets
 from prefdiff_spark._engines.tiled.plan import Plan
-from prefdiff_spark._engines.tiled.stages import Blocks, binary
+from prefdiff_spark._engines.tiled.stages import Blocks
 from prefdiff_spark._engines.tiled.task import Task
 from prefdiff_spark._engines.tiled.tile import Ranked, Tile
 from prefdiff_spark._method.equations import item_cf
@@ -33,8 +34,8 @@ def neighbours(plan: Plan, ranked: Blocks) -> Columns:
         yield {
             "group": trial,
             "item": plan.catalogue.numbers(block.users),
-            "to": binary(ends, entries[weights > 0]),
-            "weights": binary(ends, weights[weights > 0]),
+            "to": binary_array(ends, entries[weights > 0]),
+            "weights": binary_array(ends, weights[weights > 0]),
         }
 
 
@@ -52,7 +53,7 @@ def placements(plan: Plan, catalogues: Sequence[int], listed_only: bool, ranked:
         own = in_asked if listed_only else slice(None)
         yield {
             "trial": trial,
-            "user": block.users.take(users[own]),
+            "user": ids_at(block.users, users[own]),
             "held": block.held[users[own]],
             "asked": asked.lengths[users[own]],
             "degree": task.items(trial).degree[asked.entries[own]].astype(np.int64),
@@ -136,7 +137,7 @@ def lists_with_reasons(
                 largest_terms(columns, entries.starts, owners, start, places, heaps, scratch)
                 sort(heaps)
                 starts, reasons, parts = heaps.decode()
-                terms = [plan.catalogue.ids.take(order[reasons]), pa.array(parts)]
+                terms = [ids_at(plan.catalogue.ids, order[reasons]), pa.array(parts)]
                 because = pa.StructArray.from_arrays(terms, ["item", "contribution"])
                 rows = _rows(plan, trial, block, listed, entries.entries)
                 yield rows | {"because": pa.ListArray.from_arrays(starts.astype(np.int32), because)}
@@ -145,7 +146,7 @@ def lists_with_reasons(
 def with_ids(catalogue: Catalogue, batches: Iterable[pa.RecordBatch]) -> Columns:
     for rows in batches:
         columns = dict(zip(rows.schema.names, rows.columns, strict=True))
-        yield columns | {"item": catalogue.ids.take(rows["item"])}
+        yield columns | {"item": ids_at(catalogue.ids, rows["item"])}
 
 
 def _decoded(
@@ -161,8 +162,8 @@ def _decoded(
 def _rows(plan: Plan, trial: int, block: Ranked, listed: Sparse, own: Any) -> dict[str, Any]:
     return {
         "trial": trial,
-        "user": block.users.take(listed.owners[own]),
-        "item": plan.catalogue.ids.take(listed.entries[own]),
+        "user": ids_at(block.users, listed.owners[own]),
+        "item": ids_at(plan.catalogue.ids, listed.entries[own]),
         "rank": _ranks(listed)[own],
         "score": listed.values[own],
     }

@@ -6,8 +6,9 @@ ceilings summed in the order of the weights never give less than either lane's s
 
 import numpy as np
 
+from prefdiff_spark._engines.tiled.kernels.jit import inline, kernel
 from prefdiff_spark._engines.tiled.kernels.lanes import WORDS, on_cache_lines, sum_rows
-from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, inline, kernel
+from prefdiff_spark._engines.tiled.kernels.sparse import Sparse
 
 
 @kernel

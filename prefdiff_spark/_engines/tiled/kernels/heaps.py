@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, inline, kernel, offsets
+from prefdiff_spark._engines.tiled.kernels.jit import inline, kernel
+from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, offsets
 
 EMPTY = np.iinfo(np.int64).min
 LAST = 2**32 - 1

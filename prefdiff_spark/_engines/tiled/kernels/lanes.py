@@ -8,7 +8,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, inline, kernel
+from prefdiff_spark._engines.tiled.kernels.jit import inline, kernel
+from prefdiff_spark._engines.tiled.kernels.sparse import Sparse
 
 LANES = 64  # in a row of float32
 WORDS = 16  # in a row of uint32, each the upper halves of two floats: lanes n and n + WORDS

@@ -3,8 +3,9 @@
 import numpy as np
 
 from prefdiff_spark._engines.tiled.kernels.heaps import LAST, Heaps, key_of, replace
+from prefdiff_spark._engines.tiled.kernels.jit import kernel
 from prefdiff_spark._engines.tiled.kernels.paths import Rows
-from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, kernel, span
+from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, span
 
 
 @kernel

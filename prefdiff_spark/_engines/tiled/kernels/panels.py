@@ -10,10 +10,11 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from prefdiff_spark._engines.tiled.kernels.ceilings import contenders
 from prefdiff_spark._engines.tiled.kernels.heaps import Heaps, key_of, lead_over, score_of
+from prefdiff_spark._engines.tiled.kernels.jit import inline, kernel
 from prefdiff_spark._engines.tiled.kernels.lanes import LANES, on_cache_lines, sum_rows
 from prefdiff_spark._engines.tiled.kernels.paths import Rows
 from prefdiff_spark._engines.tiled.kernels.rules import Rules, admit
-from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, inline, kernel, span
+from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, span
 
 
 def new_panels(count: int, catalogue: int) -> np.ndarray:

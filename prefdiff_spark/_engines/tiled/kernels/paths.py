@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from prefdiff_spark._engines.tiled.kernels.heaps import EMPTY, Heaps, key_of, lead_over, score_of
+from prefdiff_spark._engines.tiled.kernels.jit import inline, kernel
 from prefdiff_spark._engines.tiled.kernels.rules import Rules, admit
-from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, inline, kernel, span
+from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, span
 
 _TINY = np.finfo(np.float32).smallest_subnormal
 _STRIDE = 32  # scores that one vector comparison can pass over

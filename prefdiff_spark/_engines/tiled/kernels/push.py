@@ -11,8 +11,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from prefdiff_spark._engines.tiled.kernels.jit import kernel
 from prefdiff_spark._engines.tiled.kernels.lanes import emit_prefetch, on_cache_lines
-from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, kernel
+from prefdiff_spark._engines.tiled.kernels.sparse import Sparse
 
 VECTORS = 8  # an item's share of them fills one cache line
 

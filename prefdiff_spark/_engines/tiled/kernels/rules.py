@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from prefdiff_spark._engines.tiled.kernels.heaps import EMPTY, Heaps, key_of, place_of, replace
-from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, inline, kernel, span
+from prefdiff_spark._engines.tiled.kernels.jit import inline, kernel
+from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, span
 
 
 class Rules(NamedTuple):

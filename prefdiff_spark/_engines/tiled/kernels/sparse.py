@@ -1,29 +1,11 @@
-"""Compressed sparse rows, and the decorator that compiles every kernel."""
+"""Compressed sparse rows."""
 
-from collections.abc import Callable
 from itertools import pairwise
-from pathlib import Path
-from tempfile import TemporaryFile
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numba
 import numpy as np
 
-
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    try:
-        cached = numba.njit(function, cache=True, error_model="numpy")
-        # For code in a zip, numba picks a folder under HOME without trying it.
-        folder = Path(str(cached.stats.cache_path))
-        folder.mkdir(parents=True, exist_ok=True)
-        TemporaryFile(dir=folder).close()
-        return cached
-    except (RuntimeError, OSError):  # no writable folder for the compiled code
-        return numba.njit(function, error_model="numpy")
-
-
-inline = numba.njit(inline="always")
-
+from prefdiff_spark._engines.tiled.kernels.jit import inline, kernel
 
 ONES = np.empty(0, np.float32)  # stands for values that are all 1
 
