@@ -6,17 +6,27 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from prefdiff_spark._engines.contract import Eligibility, Trial
+from prefdiff_spark._engines.contract import Trial
 from prefdiff_spark._engines.degrees import summed_in
-from prefdiff_spark._engines.tiled import packing, scoring, views
+from prefdiff_spark._engines.tiled import packing, scoring, seeding
 from prefdiff_spark._engines.tiled.arrow_batches import to_batches
-from prefdiff_spark._engines.tiled.items import Catalogue, Items, Shelves
-from prefdiff_spark._engines.tiled.plan import Budget, Pass, Plan
-from prefdiff_spark._engines.tiled.stages import unpack
+from prefdiff_spark._engines.tiled.items import Catalogue, ItemVectors
+from prefdiff_spark._engines.tiled.kernels.lists import NO_GROUP
+from prefdiff_spark._engines.tiled.plan import Budget, PanelsPass, PathsPass, Plan, deal
+from prefdiff_spark._engines.tiled.segments import Segments
+from prefdiff_spark._engines.tiled.stages import unstack
+from prefdiff_spark._engines.tiled.user_block import user_blocks
+from prefdiff_spark._engines.tiled.views.lists import lists
 from prefdiff_spark._links.rows import DAY, Role
 from prefdiff_spark._method.method import scorer
 from prefdiff_spark._method.weights import Diffusion
 from tests.dense import power
+
+BY_PATHS = PathsPass([0], n_user_blocks=1, max_block_size=10**9)
+
+
+def by_panels(item_blocks=1, item_shards=1, user_shards=1, seeded=False):
+    return PanelsPass(0, item_blocks, item_shards, user_shards, seeded)
 
 
 def emitted(outputs):
@@ -26,109 +36,153 @@ def emitted(outputs):
 def delivered(task=None, **tables):
     """Each table's rows out of order, and cut into batches in the middle of objects."""
     batches = []
-    for name, outs in tables.items():
-        if outs:
-            rows = emitted(outs[::-1]).combine_chunks()
-            for part in rows.to_batches(23)[::-1]:
-                more = {} if task is None else {"task": [task] * len(part)}
-                batches.append(pa.record_batch({name: part.to_struct_array(), **more}))
+    for name, outputs in tables.items():
+        if outputs:
+            rows = emitted(outputs[::-1]).combine_chunks()
+            for batch in rows.to_batches(23)[::-1]:
+                columns = {name: batch.to_struct_array()}
+                if task is not None:
+                    columns["task"] = [task] * len(batch)
+                batches.append(pa.record_batch(columns))
     return batches
 
 
-def run(work, tasks=None, **tables):
+def run_stage(work, n_tasks=None, **tables):
+    """In one task, or with `n_tasks` in each of so many, which all get the whole tables."""
     names = [name for name in tables if tables[name] is not None]
-    numbers = [None] if tasks is None else range(tasks)
-    return [out for n in numbers for out in work(**unpack(delivered(n, **tables), names))]
+    tasks = [None] if n_tasks is None else range(n_tasks)
+    return [out for task in tasks for out in work(**unstack(delivered(task, **tables), names))]
 
 
-class Run:
-    """`shelves` (shelves × items, the open one first) go with a `shelf` for each user."""
+def score(plan, graph):
+    """The parts that reach the merge, after whatever rounds the plan needs."""
+    n_tasks = plan.n_tasks
+    seed_lists = []
+    thresholds = probe_scores = None
+    if any(pass_.seeded for pass_ in plan.panels_passes):
+        work = partial(seeding.build_seed_columns, plan, n_tasks)
+        columns = run_stage(work, n_tasks, graph=graph)
+        work = partial(seeding.rank_seed_items, plan, seeding.deal_seed_users(plan, n_tasks))
+        seed_lists = run_stage(work, n_tasks, columns=columns, targets=graph)
+        thresholds = run_stage(seeding.thresholds, ranked=seed_lists)
+    if passes := scoring.passes_with_probe_round(plan):
+        work = partial(scoring.score_probes, plan, deal(passes, n_tasks))
+        probe_scores = run_stage(work, n_tasks, graph=graph)
+    work = partial(scoring.score, plan, deal(plan.passes, n_tasks))
+    tables = {"graph": graph, "thresholds": thresholds, "probe_scores": probe_scores}
+    return seed_lists + run_stage(work, n_tasks, **tables)
+
+
+def plan_for(method, pass_, catalogue, item_vectors, task_memory=2**24, **fields):
+    weights = scorer(method)
+    plan = Plan(
+        trials=[Trial(0, weights)],
+        passes=[pass_],
+        n_tasks=1,
+        budget=Budget.of(task_memory),
+        catalogue=catalogue,
+        item_vectors={0: item_vectors},
+        segments=Segments(pa.array([""])),
+        summed_terms=summed_in([weights.relay] if isinstance(weights, Diffusion) else []),
+        top=5,
+        targets_by_trial=False,
+        keep_seen=False,
+        probe_only=False,
+        explain=0,
+        ranking_score=False,
+    )
+    return replace(plan, **fields)
+
+
+class Job:
+    """All the stages, on a `Dense` graph. Further keywords are fields of the plan.
+
+    `allowed` (segments × items, the open one first) goes with a `segment` for each user.
+    """
 
     def __init__(
-        self, dense, method, *, blocks=1, budget=2**24, barred=None, shelves=None, shelf=None,
-        groups=None, cap=0, wide=False, stripes=0, owners=1, teams=1, head=False, **fields,
+        self, dense, method, pass_=BY_PATHS, *, n_blocks=1, excluded=None, allowed=None,
+        segment=None, groups=None, cap=0, wide=False, **fields,
     ):  # fmt: skip
-        ids, weights = np.arange(len(dense.items)), scorer(method)
-        # Numbers owe nothing to degrees, and must change no result.
-        links = np.random.default_rng(blocks).permutation(ids)
-        self.catalogue = catalogue = Catalogue(pa.table({"item": ids, "links": links}))
-        catalogue.dtype = np.uint32 if wide else catalogue.dtype
-        summed = summed_in([weights.relay] if isinstance(weights, Diffusion) else [])
-        own = Shelves(Eligibility(cap=cap), catalogue)
-        if shelves is not None:
-            own.names = pa.array(["", *map(str, range(1, len(shelves)))])
-            own._stock = np.nonzero(shelves[:, catalogue.ranks])
+        ids = np.arange(len(dense.items))
+        # Here item indices owe nothing to degrees, and must change no result.
+        links = np.random.default_rng(n_blocks).permutation(ids)
+        self.catalogue = Catalogue(pa.table({"item": ids, "links": links}))
+        if wide:
+            self.catalogue.index_dtype = np.uint32
+        segments = self._segments(allowed, groups, cap)
+        vectors = self._item_vectors(dense, method)
+        self.plan = plan_for(method, pass_, self.catalogue, vectors, segments=segments, **fields)
+
+        histories = self._histories(dense, excluded, segment, n_blocks)
+        sums = None
+        if self.plan.summed_terms:
+            sums = [self._sums(dense, method, rows) for rows in histories]
+        work = partial(user_blocks, self.catalogue, segments.names)
+        self.graph = run_stage(work, histories=histories, sums=sums)
+        self.parts = score(self.plan, self.graph)
+        self.ranked = run_stage(partial(scoring.merge, self.plan), parts=self.parts)
+
+    def view(self, view, *arguments):
+        outputs = run_stage(partial(view, self.plan, *arguments), ranked=self.ranked)
+        return emitted(outputs).to_pandas()
+
+    def view_in_every_task(self, view):
+        n_tasks = self.plan.n_tasks
+        work = partial(view, self.plan, n_tasks)
+        return emitted(run_stage(work, n_tasks, ranked=self.ranked, graph=self.graph)).to_pandas()
+
+    def lists(self):
+        return self.view(lists).sort_values(["user", "rank"], ignore_index=True)
+
+    def _segments(self, allowed, groups, cap):
+        by_index = self.catalogue.id_order
+        segments = Segments(pa.array([""]), cap=cap)
+        if allowed is not None:
+            names = pa.array(["", *map(str, range(1, len(allowed)))])
+            segments = replace(segments, names=names, allowed=np.nonzero(allowed[:, by_index]))
         if cap:
-            own._groups = np.array([-1 if g is None else g for g in groups], np.int32)[
-                catalogue.ranks
-            ]
-        plan = Plan(
-            trials=[Trial(0, weights)],
-            passes=[Pass([0], 10**9, stripes, owners, teams, head)],
-            tasks=1,
-            budget=Budget.of(budget),
-            catalogue=catalogue,
-            items={0: self._items(dense, method)},
-            shelves=own,
-            summed=summed,
-            top=5,
-            by_trial=False,
-            keep_seen=False,
-            asked_only=False,
-            explain=0,
-            ranking_score=False,
+            groups = np.array([NO_GROUP if group is None else group for group in groups], np.int32)
+            segments = replace(segments, groups=groups[by_index])
+        return segments
+
+    def _item_vectors(self, dense, method):
+        k_u = dense.a.sum(1)
+        by_index = self.catalogue.id_order
+        weights = scorer(method)
+        terms = summed_in([weights.source] if isinstance(weights, Diffusion) else [])
+        return ItemVectors(
+            degree=dense.degree[by_index],
+            n_paths=(k_u @ dense.a)[by_index],
+            trends={method.parameters.get("half_life"): dense.trend(method)[by_index]},
+            sums={term: (power(k_u, term.power) @ dense.a)[by_index] for term in terms},
         )
-        self.plan = plan = replace(plan, **fields)
-        self.histories = self._histories(dense, barred, shelf, blocks)
-        sums = [self._sums(dense, method, rows, summed[0]) for rows in self.histories if summed]
-        work = partial(packing.blocks, catalogue, own.names)
-        self.graph = run(work, histories=self.histories, sums=sums or None)
-        self.parts = self._parts(head)
-        self.ranked = run(partial(scoring.merge, plan), parts=self.parts)
 
-    def _parts(self, head):
-        plan, graph, first, floors, asked = self.plan, self.graph, [], None, None
-        if head:
-            columns = run(partial(scoring.build_head, plan), plan.tasks, graph=graph)
-            first = run(partial(scoring.rank_head, plan), plan.tasks, head=columns, targets=graph)
-            floors = run(scoring.floors, ranked=first)
-        if plan.ranking_score:
-            asked = run(partial(scoring.score_asked, plan), plan.tasks, graph=graph)
-        work = partial(scoring.rank, plan)
-        return first + run(work, plan.tasks, graph=graph, floors=floors, asked_scores=asked)
-
-    def _items(self, dense, method):
-        k_u, order, weights = dense.a.sum(1), self.catalogue.ranks, scorer(method)
-        over = summed_in([weights.source] if isinstance(weights, Diffusion) else [])
-        trends = {method.parameters.get("half_life", -1): dense.trend(method)[order]}
-        sums = {term: (power(k_u, term.power) @ dense.a)[order] for term in over}
-        return Items(dense.degree[order], (k_u @ dense.a)[order], trends, sums)
-
-    def _sums(self, dense, method, rows, term):
+    def _sums(self, dense, method, histories):
+        (term,) = self.plan.summed_terms
         m = dense.a @ (power(dense.degree, term.power) * dense.trend(method))
-        sums = [[value or 1.0] for value in m[rows["user"].to_numpy()]]
-        return {"group": 0, "block": rows["block"], "seat": rows["seat"], "sums": pa.array(sums)}
+        sums = [[value or 1.0] for value in m[histories["user"].to_numpy()]]
+        labels = {name: histories[name] for name in ("scope", "block", "row_in_block")}
+        return labels | {"sums": pa.array(sums)}
 
-    def _histories(self, dense, barred, shelf, blocks):
+    def _histories(self, dense, excluded, segment, n_blocks):
         marks = np.zeros((len(Role), *dense.a.shape))
-        marks[Role.HELD], marks[Role.ASKED], marks[Role.KNOWN, :, 0] = dense.a, dense.probe, 1
-        marks[Role.BARRED] = 0 if barred is None else barred
+        marks[Role.HELD] = dense.a
+        marks[Role.ASKED] = dense.probe
+        marks[Role.KNOWN, :, 0] = 1
+        if excluded is not None:
+            marks[Role.BARRED] = excluded
         roles, users, items = np.nonzero(marks)
-        rows = {"user": users, "item": items, "kind": roles.astype(np.int32)}
+        rows = {"user": users, "item": items, "scope": np.zeros_like(users), "role": roles}
         rows["time"] = (dense.days[users, items] * DAY).astype(np.int64)
         if (dense.starts != dense.a).any():
             rows["weight"] = dense.starts[users, items].astype(np.float32)
         batches = pa.table(rows).to_batches(20)
-        bundles = list(packing.bundle(self.catalogue, blocks, len(users) // 3, batches))
-        found = run(partial(packing.histories, self.catalogue, False), bundles=bundles)
-        for own in found if shelf is not None else ():
-            own["shelf"] = pa.array([str(n or "") for n in shelf[own["user"].to_numpy()]])
-        return found
-
-    def view(self, view, *arguments, everywhere=False):
-        more = {"tasks": self.plan.tasks, "graph": self.graph} if everywhere else {}
-        parts = run(partial(view, self.plan, *arguments), ranked=self.ranked, **more)
-        return emitted(parts).to_pandas()
-
-    def lists(self):
-        return self.view(views.lists).sort_values(["user", "rank"], ignore_index=True)
+        routed = list(packing.route_rows(self.catalogue, n_blocks, len(users) // 3, batches))
+        work = partial(packing.gather_histories, self.catalogue, True)
+        histories = run_stage(work, routed=routed)
+        if segment is not None:
+            for block in histories:
+                names = [str(number or "") for number in segment[block["user"].to_numpy()]]
+                block["shelf"] = pa.array(names)
+        return histories

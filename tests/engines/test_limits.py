@@ -9,7 +9,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from prefdiff_spark import Graph, Method
-from prefdiff_spark._engines.tiled.arrow_batches import Packed, ids_at
+from prefdiff_spark._engines.tiled.arrow_batches import Part, ids_at
 from tests.dense import frame, generated_links
 from tests.engines import tasks
 
@@ -57,11 +57,11 @@ def test_rows_of_unequal_size_are_cut_by_their_bytes():
 
 
 def test_a_block_may_have_more_parts_than_a_process_has_files():
-    parts = [Packed(0, 0, part, np.full(3, part)) for part in range(1100)]
+    parts = [Part(0, 0, part, np.full(3, part)) for part in range(1100)]
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (len(os.listdir("/dev/fd")) + 200, limits[1]))
     try:
-        loaded = tasks.run(lambda rows: list(rows.parts(0, 0)), rows=parts)
+        loaded = tasks.run_stage(lambda rows: list(rows.parts(0, 0)), rows=parts)
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
     np.testing.assert_array_equal(loaded, [part.content for part in parts])

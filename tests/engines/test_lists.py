@@ -7,7 +7,7 @@ import pytest
 
 from prefdiff_spark import DataError, Graph, Method, SettingsError
 from prefdiff_spark._engines.contract import Eligibility, Query
-from prefdiff_spark._engines.tiled import plan
+from prefdiff_spark._engines.tiled import costs, tiling
 from prefdiff_spark._method.equations import METHODS
 from prefdiff_spark._method.method import with_fallback
 from tests.dense import Dense, by_user, frame, generated_links
@@ -256,16 +256,16 @@ def test_whole_doubles_match_integers_and_nan_is_no_value(spark):
         assert sorted(lists.select("user", "item").collect()) == [(1, 2), (2, 2), (2, 3)]
 
 
-def test_floors_change_no_row(spark, monkeypatch):
+def test_thresholds_change_no_row(spark, monkeypatch):
     links, found = frame(spark, generated_links(1, 150, 500, 4000)), []
-    monkeypatch.setattr(plan, "costs", lambda *_: (np.inf, 1000.0))
+    monkeypatch.setattr(tiling, "scoring_seconds", lambda *_, **__: costs.Seconds(np.inf, 1000))
     for cores in (1, 6):
         monkeypatch.setattr("prefdiff_spark._engines.tiled.engine.cores", lambda _, n=cores: n)
-        monkeypatch.setattr(plan, "count_tasks", lambda *_, n=cores: n)
+        monkeypatch.setattr(tiling, "count_tasks", lambda *_, n=cores: n)
         with Graph(links, engine="tiled") as graph:
             result = graph.recommend(PD, top=5)
             found.append(sorted(result.lists.collect()))
-        assert result._ranking.plan.passes[0].head == (cores > 1)
+        assert result._ranking.plan.passes[0].seeded == (cores > 1)
     assert found[0] == found[1]
 
 

@@ -11,12 +11,12 @@ from prefdiff_spark._engines.tiled import kernels
 
 CALLER = """
 from prefdiff_spark._engines.tiled.kernels.callee import factor
-from prefdiff_spark._engines.tiled.kernels.heaps import kernel
+from prefdiff_spark._engines.tiled.kernels.jit import kernel
 @kernel
 def scaled(x): return factor() * x
 """
 CALLEE = """
-from prefdiff_spark._engines.tiled.kernels.heaps import inline
+from prefdiff_spark._engines.tiled.kernels.jit import inline
 @inline
 def factor(): return {}
 """

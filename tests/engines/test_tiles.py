@@ -1,33 +1,48 @@
 """Kernels and tiles against the dense equations, and their laws."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pyspark.sql import functions as F
 
 from prefdiff_spark import Method, SettingsError
-from prefdiff_spark._engines.tiled import views
-from prefdiff_spark._engines.tiled.arrow_batches import Packed
-from prefdiff_spark._engines.tiled.kernels import ceilings, lanes, panels
-from prefdiff_spark._engines.tiled.kernels.heaps import EMPTY, LAST, Heaps, sort
-from prefdiff_spark._engines.tiled.kernels.rules import Rules
-from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, batches, holders
-from prefdiff_spark._engines.tiled.matrix import Graph, Transfer
-from prefdiff_spark._engines.tiled.plan import Budget
-from prefdiff_spark._engines.tiled.stages import unpack
-from prefdiff_spark._engines.tiled.tile import Entries
+from prefdiff_spark._engines.tiled.arrow_batches import Part
+from prefdiff_spark._engines.tiled.batching import even_batches
+from prefdiff_spark._engines.tiled.items import Catalogue
+from prefdiff_spark._engines.tiled.kernels import simd, upper_bounds
+from prefdiff_spark._engines.tiled.kernels.csr import CSR, rows_with
+from prefdiff_spark._engines.tiled.kernels.lists import Lists
+from prefdiff_spark._engines.tiled.kernels.panels import new_panels
+from prefdiff_spark._engines.tiled.kernels.select_from_panels import select_from_panels
+from prefdiff_spark._engines.tiled.kernels.top_k import EMPTY, TopK, sort_heaps
+from prefdiff_spark._engines.tiled.local_graph import LocalGraph
+from prefdiff_spark._engines.tiled.packing import route_rows
+from prefdiff_spark._engines.tiled.partitioning import to_partitions
+from prefdiff_spark._engines.tiled.plan import PathsPass, deal
+from prefdiff_spark._engines.tiled.segments import Segments
+from prefdiff_spark._engines.tiled.selector import Candidates
+from prefdiff_spark._engines.tiled.stages import unstack
+from prefdiff_spark._engines.tiled.transfer import TransferMatrix
+from prefdiff_spark._engines.tiled.views.metrics import placements
+from prefdiff_spark._engines.tiled.views.reasons import lists_with_reasons
+from prefdiff_spark._links.rows import Role
 from prefdiff_spark._method.equations import METHODS
 from prefdiff_spark._method.method import half_lives_of, with_fallback
 from tests.dense import Dense, generated_links, generated_values
-from tests.engines.tasks import Run, delivered
+from tests.engines.tasks import BY_PATHS, Job, by_panels, delivered
 
-CUTS = [{}, {"stripes": 1}, {"stripes": 4, "owners": 2, "teams": 2}]  # paths, then panels
+SHARDED = by_panels(item_blocks=4, item_shards=2, user_shards=2)
 WAYS = [
-    (name, cut)
+    (name, pass_)
     for name in METHODS
-    for cut in CUTS
-    if (name != "popularity" if cut else not name.startswith("re-"))
+    if name != "repeat"
+    for pass_ in (BY_PATHS, by_panels(), SHARDED)
+    if (not name.startswith("re-") if pass_ == BY_PATHS else name != "popularity")
 ]
 seeds = st.integers(0, 10**6)
 
@@ -51,19 +66,19 @@ def check_lists(dense, table, method, eligible, top, **capped):
 
 
 @pytest.mark.parametrize("timed", [False, True])
-@pytest.mark.parametrize(("name", "cut"), WAYS)
-def test_lists_and_ranks_equal_the_dense_equations(name, cut, timed):
+@pytest.mark.parametrize(("name", "pass_"), WAYS)
+def test_lists_and_ranks_equal_the_dense_equations(name, pass_, timed):
     dense, method = graph(3, timed), setting(name, timed)
-    run = Run(dense, method, **cut, blocks=4, budget=6000, tasks=2, ranking_score=True)
-    check_lists(dense, run.lists(), method, dense.a == 0, 5)
+    job = Job(dense, method, pass_, n_blocks=4, task_memory=6000, n_tasks=2, ranking_score=True)
+    check_lists(dense, job.lists(), method, dense.a == 0, 5)
     expected = sorted(rank for _, rank in dense.relative_ranks(method))
-    found = sorted(run.view(views.placements, [len(run.plan.catalogue)], False)["ranking_score"])
+    found = sorted(job.view(placements, [len(job.plan.catalogue)], False)["ranking_score"])
     # Sums that are equal on paper may differ in float32's last bit, and so split a tie.
-    assert np.mean(np.isclose(found, expected)) > (0.85 if cut else 0.999)
+    assert np.mean(np.isclose(found, expected)) > (0.999 if pass_ == BY_PATHS else 0.85)
     assert np.mean(found) == pytest.approx(np.mean(expected), abs=1e-3)
 
 
-CONTROLS = "keep_seen asked_only allow exclude match cap timed sparse head"
+CONTROLS = "keep_seen probe_only allow exclude match cap timed sparse seeded"
 
 
 @settings(max_examples=60)
@@ -78,56 +93,77 @@ def test_controls_combine(seed, way, on, top):
     dense, method = graph(seed, on["timed"], **size), setting(way[0], on["timed"])
     random, (users, items) = np.random.default_rng(seed), dense.a.shape
     dense.probe = (random.random(dense.a.shape) < 0.2) * 1.0
-    barred = random.random(dense.a.shape) < 0.3 * on["exclude"]
-    shelves = random.random((4, items)) < [[0.6 if on["allow"] else 2], [0.7], [0.1], [0]]
-    shelves &= shelves[0]
-    shelf = random.integers(4, size=users) * on["match"]
+    excluded = random.random(dense.a.shape) < (0.3 if on["exclude"] else 0)
+    allowed = random.random((4, items)) < [[0.6 if on["allow"] else 2], [0.7], [0.1], [0]]
+    allowed &= allowed[0]
+    segment = random.integers(4 if on["match"] else 1, size=users)
     # One group holds two thirds of the catalogue.
     groups = [0 if n % 3 else None if n % 4 == 0 else 1 + n % 2 for n in random.permutation(items)]
-    capped = {"groups": groups, "cap": 2 * on["cap"]}
-    run = Run(
-        dense, method, **way[1], blocks=2, tasks=2, budget=2**17, top=min(top, items),
-        head=on["head"] and "owners" in way[1] and not on["asked_only"],
-        barred=barred, shelves=shelves, shelf=shelf, **capped,
-        keep_seen=on["keep_seen"], asked_only=on["asked_only"],
+    capped = {"groups": groups, "cap": 2 if on["cap"] else 0}
+    pass_ = way[1]
+    if on["seeded"] and pass_ == SHARDED and not on["probe_only"]:
+        pass_ = replace(pass_, seeded=True)
+    job = Job(
+        dense, method, pass_, n_blocks=2, n_tasks=2, task_memory=2**17, top=min(top, items),
+        excluded=excluded, allowed=allowed, segment=segment, **capped,
+        keep_seen=on["keep_seen"], probe_only=on["probe_only"],
     )  # fmt: skip
-    eligible = shelves[shelf] & ~barred & (on["keep_seen"] | (dense.a == 0))
-    eligible &= (dense.probe > 0) | (not on["asked_only"])
-    check_lists(dense, run.lists(), method, eligible, top, **capped)
+    eligible = allowed[segment] & ~excluded & (on["keep_seen"] | (dense.a == 0))
+    eligible &= (dense.probe > 0) | (not on["probe_only"])
+    check_lists(dense, job.lists(), method, eligible, top, **capped)
 
 
 @pytest.mark.long
 @settings(max_examples=15)
 @given(seeds, st.sampled_from(["pd", "pd-ii", "item-cf"]), *[st.booleans()] * 3)
-def test_tiles_change_no_bit(seed, name, by_panels, timed, head):
+def test_tiles_change_no_bit(seed, name, panels, timed, seeded):
     dense, method = graph(seed, timed, users=300, items=200, links=900), setting(name, timed)
-    whole = Run(dense, method, stripes=int(by_panels)).lists()
-    cut = {"stripes": 6, "owners": 3, "teams": 2, "head": head} if by_panels else {}
-    tiled = Run(dense, method, **cut, blocks=8, budget=2**18 if head else 2**14, tasks=3, wide=True)
+    whole = Job(dense, method, by_panels() if panels else BY_PATHS).lists()
+    pass_ = by_panels(6, item_shards=3, user_shards=2, seeded=seeded) if panels else BY_PATHS
+    memory = 2**18 if seeded else 2**14
+    tiled = Job(dense, method, pass_, n_blocks=8, task_memory=memory, n_tasks=3, wide=True)
     pd.testing.assert_frame_equal(whole, tiled.lists(), check_exact=True)
 
 
 def test_what_tasks_emit_does_not_grow_with_their_number():
-    dense, emitted = graph(0, users=200, items=700, links=9000), []
-    for owners in (30, 90):
-        parts = Run(dense, setting("pd"), stripes=owners, owners=owners, head=True).parts
-        emitted.append(sum(len(p.content.keys) for p in parts if isinstance(p.content, Entries)))
+    dense = graph(0, users=200, items=700, links=9000)
+    emitted = []
+    for shards in (30, 90):
+        parts = Job(dense, setting("pd"), by_panels(shards, shards, seeded=True)).parts
+        emitted.append(sum(len(p.content.keys) for p in parts if isinstance(p.content, Candidates)))
     assert 0 < emitted[1] < 1.5 * emitted[0] < 5 * 30 * len(dense.users)
+
+
+@pytest.mark.parametrize("n_tasks", [1, 2, 4, 6])
+def test_tasks_get_even_shares_and_each_tile_once(n_tasks):
+    passes = [PathsPass([trial], n_user_blocks=5, max_block_size=100) for trial in range(12)]
+    tiles = [
+        [(share.of.trials[0], n) for share in shares for n in range(5) if share.has_user_block(n)]
+        for shares in deal(passes, n_tasks)
+    ]
+    assert sorted(tile for of_task in tiles for tile in of_task) == list(np.ndindex(12, 5))
+    assert {len(of_task) for of_task in tiles} == {60 // n_tasks}
+
+
+def test_each_row_goes_to_the_partition_that_it_names(spark):
+    rows = to_partitions(spark.range(7), 7, F.col("id").cast("int"))
+    assert rows.select("id", F.spark_partition_id()).collect() == [(n, n) for n in range(7)]
 
 
 @pytest.mark.parametrize("timed", [False, True])
 @pytest.mark.parametrize("name", ["pd", "pd-ii", "item-cf"])
-def test_pushing_changes_no_bit(name, timed, monkeypatch):
-    dense, method, found = graph(5, timed, users=61), setting(name, timed), []
-    for pushing in (True, False):
-        monkeypatch.setattr(Transfer, "_suits_pushing", lambda *_, pushing=pushing: pushing)
-        found.append(Run(dense, method, blocks=4, budget=6000).lists())
-    check_lists(dense, found[0], method, dense.a == 0, 5)
-    pd.testing.assert_frame_equal(*found, check_exact=True)
+def test_the_dense_product_changes_no_bit(name, timed, monkeypatch):
+    dense, method = graph(5, timed, users=61), setting(name, timed)
+    lists = []
+    for pays in (True, False):
+        monkeypatch.setattr(TransferMatrix, "_dense_product_pays", lambda *_, pays=pays: pays)
+        lists.append(Job(dense, method, n_blocks=4, task_memory=6000).lists())
+    check_lists(dense, lists[0], method, dense.a == 0, 5)
+    pd.testing.assert_frame_equal(*lists, check_exact=True)
 
 
 @pytest.mark.parametrize(
-    ("links", "items", "reached", "pushing"),
+    ("links", "items", "reached", "pays"),
     [
         (82_000, 1_600, 82_000, True),
         (20_000_000, 27_000, 15_000_000, True),
@@ -136,28 +172,33 @@ def test_pushing_changes_no_bit(name, timed, monkeypatch):
         (500_000, 120_000, 500_000, False),
     ],
 )
-def test_only_dense_graphs_are_pushed(links, items, reached, pushing):
-    held, ones = Sparse.of([links], np.zeros(links, np.uint16)), np.ones(items)
-    shape = Transfer(Graph([held], 1, ones * reached, Budget.of(2**30)), ones, [ones], ones)
-    assert shape._suits_pushing(Sparse.singles(np.arange(8))) == pushing
+def test_only_dense_graphs_take_the_dense_product(links, items, reached, pays):
+    ones = np.ones(items)
+    user_items = CSR.from_lengths([links], np.zeros(links, np.uint16))
+    local_graph = LocalGraph([user_items], on_disk=False, n_paths=ones * reached)
+    transfer = TransferMatrix(local_graph, ones, [ones], ones, max_bytes=2**27)
+    assert transfer._dense_product_pays(CSR.one_per_row(np.arange(8))) == pays
 
 
 @settings(max_examples=20)
 @given(
-    seeds, st.sampled_from(["nbi", "pd", "pd-ii"]), st.floats(-1.2, 0.5), st.sampled_from([0, 2])
+    seeds,
+    st.sampled_from(["nbi", "pd", "pd-ii"]),
+    st.floats(-1.2, 0.5),
+    st.sampled_from([BY_PATHS, by_panels(2)]),
 )
-def test_resource_is_conserved(seed, name, epsilon, stripes):
+def test_resource_is_conserved(seed, name, epsilon, pass_):
     dense = Dense(generated_links(seed))
     method = Method(name) if name == "nbi" else Method(name, epsilon=epsilon)
-    lists = Run(dense, method, stripes=stripes, top=len(dense.items), keep_seen=True).lists()
+    lists = Job(dense, method, pass_, top=len(dense.items), keep_seen=True).lists()
     np.testing.assert_allclose(lists.groupby("user")["score"].sum(), dense.a.sum(1), 1e-5)
 
 
 @settings(max_examples=20)
-@given(seeds, st.floats(-1.2, 0.5), st.floats(0.25, 100), st.sampled_from([0, 2]))
-def test_pd_conserves_resource_with_a_trend(seed, epsilon, days, stripes):
+@given(seeds, st.floats(-1.2, 0.5), st.floats(0.25, 100), st.sampled_from([BY_PATHS, by_panels(2)]))
+def test_pd_conserves_resource_with_a_trend(seed, epsilon, days, pass_):
     dense, method = graph(seed, timed=True), Method("pd", epsilon=epsilon, half_life=days)
-    lists = Run(dense, method, stripes=stripes, top=len(dense.items), keep_seen=True).lists()
+    lists = Job(dense, method, pass_, top=len(dense.items), keep_seen=True).lists()
     np.testing.assert_allclose(lists.groupby("user")["score"].sum(), dense.starts.sum(1), 1e-5)
 
 
@@ -174,7 +215,7 @@ def test_pd_conserves_resource_with_a_trend(seed, epsilon, days, stripes):
 )
 def test_special_cases(special, plain, seed):
     dense = Dense(generated_links(seed))
-    one, other = (Run(dense, method).lists() for method in (special, Method(plain)))
+    one, other = (Job(dense, method).lists() for method in (special, Method(plain)))
     pd.testing.assert_frame_equal(one, other)
 
 
@@ -183,9 +224,11 @@ def test_special_cases(special, plain, seed):
 @pytest.mark.parametrize("timed", [False, True])
 def test_reasons_are_the_largest_terms(name, most, timed):
     dense, method = graph(5, timed, users=60, items=80, links=200), setting(name, timed)
-    run = Run(dense, method, stripes=2, owners=2, blocks=2, tasks=2, budget=2**15, explain=most)
-    table, weights = run.view(views.lists_with_reasons, everywhere=True), dense.transfer(method)
-    assert len(table) == len(run.lists())
+    pass_ = by_panels(item_blocks=2, item_shards=2)
+    job = Job(dense, method, pass_, n_blocks=2, n_tasks=2, task_memory=2**15, explain=most)
+    table = job.view_in_every_task(lists_with_reasons)
+    weights = dense.transfer(method)
+    assert len(table) == len(job.lists())
     for row in table.itertuples():
         terms = dense.start(method)[row.user] * weights[:, row.item]
         found = [term["contribution"] for term in row.because]
@@ -196,63 +239,82 @@ def test_reasons_are_the_largest_terms(name, most, timed):
 
 
 def test_a_long_history_keeps_its_precision():
-    panel = panels.new_panels(1, 300_000)[0]
+    panel = new_panels(1, 300_000)[0]
     panel[:] = 0.1
-    out = np.empty(lanes.LANES, np.float32)
-    lanes.sum_long(panel, Sparse.singles(np.arange(300_000, dtype=np.uint32)), 0, 300_000, out)
+    out = np.empty(simd.PANEL_WIDTH, np.float32)
+    simd.sum_many_rows(panel, CSR.one_per_row(np.arange(300_000, dtype=np.uint32)), 0, 300_000, out)
     np.testing.assert_allclose(out, 30_000, 2e-5)
 
 
+def test_exclusions_of_unknown_items_reach_no_block():
+    catalogue = Catalogue(pa.table({"item": [1], "links": [1]}))
+    rows = pa.record_batch({"user": ["a"], "item": [2], "scope": [0], "role": [Role.BARRED.value]})
+    assert not list(route_rows(catalogue, 2, 10, [rows]))
+
+
 def test_a_partition_that_holds_two_tasks_is_refused():
-    rows = [Packed(0, 0, 0, np.arange(3))]
-    assert unpack(delivered(1, graph=rows), ["graph"])["task"] == 1
+    rows = [Part(0, 0, 0, np.arange(3))]
+    assert unstack(delivered(1, graph=rows), ["graph"])["task"] == 1
     with pytest.raises(SettingsError, match="disableHints"):
-        unpack(delivered(0, graph=rows) + delivered(1, graph=rows), ["graph"])
+        unstack(delivered(0, graph=rows) + delivered(1, graph=rows), ["graph"])
 
 
 def histories(random, users, items):
-    held = random.random((users, items)) < random.random((users, 1))
-    return held, Sparse.of(held.sum(1), held.nonzero()[1].astype(np.uint32))
+    """As a dense matrix, and a sparse one."""
+    seen = random.random((users, items)) < random.random((users, 1))
+    return seen, CSR.from_lengths(seen.sum(1), seen.nonzero()[1].astype(np.uint32))
 
 
 @settings(max_examples=10)
 @given(seeds)
-def test_ceilings_rule_out_only_what_cannot_enter(seed):
+def test_upper_bounds_rule_out_only_what_cannot_enter(seed):
     random = np.random.default_rng(seed)
-    _, held = histories(random, 30, 3000)
-    panel = panels.new_panels(1, 3000)[0]
-    panel[:] = np.tile(random.lognormal(0, 3, (3000, 1)), 64)  # equal lanes leave no slack
-    scores, best = np.empty(lanes.LANES, np.float32), np.empty(30, np.float32)
+    _, seen = histories(random, 30, 3000)
+    panel = new_panels(1, 3000)[0]
+    panel[:] = np.tile(random.lognormal(0, 3, (3000, 1)), 64)  # equal columns leave no slack
+    scores = np.empty(simd.PANEL_WIDTH, np.float32)
+    best = np.empty(30, np.float32)
     for user in range(30):
-        lanes.sum_rows(panel, held, user, scores)
+        simd.sum_rows(panel, seen, user, scores)
         best[user] = scores.max()
-    nothing = np.empty(0, np.uint32)
-    assert len(ceilings.contenders(panel, nothing, held, best)) == 30
-    assert not len(ceilings.contenders(panel, nothing, held, best * np.float32(1.02) + 1))
+    bounds = upper_bounds.new_bounds(3000)
+    upper_bounds.fill_bounds(panel, bounds)
+    assert len(upper_bounds.users_in_reach(bounds, seen, best)) == 30
+    assert not len(upper_bounds.users_in_reach(bounds, seen, best * np.float32(1.02) + 1))
 
 
 @pytest.mark.parametrize("keep_seen", [False, True])
 @pytest.mark.parametrize("least", [0, -0.2])
 def test_skipping_panels_changes_no_list(keep_seen, least):
-    random, items = np.random.default_rng(0), np.arange(630, dtype=np.uint32)
-    marks, held = histories(random, 200, 630)
+    random = np.random.default_rng(0)
+    items = np.arange(630, dtype=np.uint32)
+    is_seen, seen = histories(random, 200, 630)
     weights = random.uniform(least, 1, (630, 640)) / (1 + np.arange(640) / 100)
     weights[[300, 500], [300, 500]] = weights[7, 600] = 300  # late items that some should list
-    stripe = panels.new_panels(10, 630)
-    stripe[:] = weights.reshape(630, 10, 64).swapaxes(0, 1)
-    nothing, heaps = Sparse.of(np.zeros(200, int), items[:0]), Heaps.empty(np.full(200, 3))
-    barred, none = holders(nothing if keep_seen else held, items, 630), np.zeros(200, np.int32)
-    shelves, floors = Sparse.of([630], np.arange(630)), np.full(200, EMPTY)
-    rules = Rules(items, LAST - np.arange(630), shelves, none[:0], 0, none, floors)
-    panels.scan(stripe, items, held, barred, not keep_seen, nothing, none[:0], heaps, rules)
-    sort(heaps)
-    scores = np.where(marks & (not keep_seen), -np.inf, marks @ weights[:, :630])
+    panels = new_panels(10, 630)
+    panels[:] = weights.reshape(630, 10, 64).swapaxes(0, 1)
+    nothing = CSR.from_lengths(np.zeros(200, int), items[:0])
+    top_k = TopK.empty(np.full(200, 3))
+    select_from_panels(
+        panels,
+        items,
+        seen,
+        excluded_users=rows_with(items, nothing if keep_seen else seen, 630),
+        seen_are_excluded=not keep_seen,
+        probe=nothing,
+        net_above=np.empty(0, np.int32),
+        count_ranks=False,
+        lists=Lists(top_k, np.zeros(200, np.int32), np.full(200, EMPTY)),
+        constraints=Segments(pa.array([""])).constraints(items, n_linked=630),
+    )
+    sort_heaps(top_k)
+    scores = np.where(is_seen & (not keep_seen), -np.inf, is_seen @ weights[:, :630])
     best = -np.sort(-scores)[:, :3]
-    np.testing.assert_allclose(heaps.decode().values, best[np.isfinite(best)], 1e-5)
+    np.testing.assert_allclose(top_k.decode(items).data, best[np.isfinite(best)], 1e-5)
 
 
 @pytest.mark.parametrize(
-    ("costs", "limit", "runs"),
+    ("costs", "limit", "batches"),
     [
         ([1] * 100, 90, [(0, 51), (51, 100)]),
         ([1] * 100, 100, [(0, 100)]),
@@ -261,5 +323,5 @@ def test_skipping_panels_changes_no_list(keep_seen, least):
         ([], 10, []),
     ],
 )
-def test_runs_are_even_and_within_their_limit(costs, limit, runs):
-    assert batches(np.array(costs, int), limit) == runs
+def test_batches_are_even_and_within_their_limit(costs, limit, batches):
+    assert even_batches(np.array(costs, int), limit) == batches

@@ -7,28 +7,29 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from prefdiff_spark._engines.tiled.kernels.sparse import batches, offsets
+from prefdiff_spark._engines.tiled.batching import even_batches
+from prefdiff_spark._engines.tiled.kernels.csr import indptr_of
 from prefdiff_spark._engines.tiled.spool import serialise
 
 # Python and the JVM each hold a batch whole, outside the task's budget. Only a single row that is
 # larger than this makes a larger batch.
 BATCH_BYTES = 8 * 2**20
 
-# An object travels as rows of small pieces. Spark cuts the batches that it sends us by their
+# A part travels as rows of small pieces. Spark cuts the batches that it sends us by their
 # number of rows, so small rows keep those bounded too.
-PIECES = "group int, block int, part long, size long, offset long, piece binary"
+PIECES = "scope int, block int, part long, size long, offset long, piece binary"
 _LABEL_BYTES = 36  # of such a row, beside the piece itself
 _OFFSET_BYTES = 8  # the most that Arrow adds to a string or a list
 
 Columns = dict[str, Any]  # arrays of one length; a Python integer stands for a constant column
 
 
-class Packed(NamedTuple):
-    """An object on its way to another stage."""
+class Part(NamedTuple):
+    """An object on its way to another stage, where it is one of its block's parts."""
 
-    group: int
+    scope: int  # the split or the trial that the block belongs to
     block: int
-    part: int
+    number: int  # unique within the block, whose parts are read in this order
     content: Any
 
 
@@ -37,8 +38,8 @@ def ids_at(ids: pa.Array, indices: np.ndarray | pa.Array) -> pa.Array:
     return pa.DictionaryArray.from_arrays(indices, ids, safe=False)
 
 
-def to_batches(output: Packed | Columns, piece_bytes: int) -> Iterator[pa.RecordBatch]:
-    if isinstance(output, Packed):
+def to_batches(output: Part | Columns, piece_bytes: int) -> Iterator[pa.RecordBatch]:
+    if isinstance(output, Part):
         return _batches_of_pieces(output, piece_bytes)
     return _batches_of_rows(output)
 
@@ -53,7 +54,8 @@ def binary_buffers(column: pa.Array) -> tuple[np.ndarray, memoryview]:
     """The inverse of `binary_array`."""
     column = column.cast(pa.large_binary())
     _, bounds, data = column.buffers()
-    return np.frombuffer(bounds, np.int64)[column.offset :][: len(column) + 1], memoryview(data)
+    first = column.offset  # a slice of an array shares the buffers of the whole
+    return np.frombuffer(bounds, np.int64)[first : first + len(column) + 1], memoryview(data)
 
 
 def row_bytes(column: pa.Array) -> np.ndarray:
@@ -64,7 +66,7 @@ def row_bytes(column: pa.Array) -> np.ndarray:
     if pa.types.is_struct(kind):
         return np.sum([row_bytes(field) for field in column.flatten()], axis=0)
     if pa.types.is_list(kind):
-        running_total = offsets(row_bytes(column.values))
+        running_total = indptr_of(row_bytes(column.values))
         return np.diff(running_total[column.offsets.to_numpy()]) + _OFFSET_BYTES
     if kind in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
         return pc.binary_length(column).fill_null(0).to_numpy().astype(np.int64) + _OFFSET_BYTES
@@ -72,16 +74,17 @@ def row_bytes(column: pa.Array) -> np.ndarray:
     return np.broadcast_to(np.int64(width), len(column))
 
 
-def _batches_of_pieces(packed: Packed, piece_bytes: int) -> Iterator[pa.RecordBatch]:
-    data = memoryview(serialise(packed.content))
-    step = BATCH_BYTES // (piece_bytes + _LABEL_BYTES) * piece_bytes
+def _batches_of_pieces(part: Part, piece_bytes: int) -> Iterator[pa.RecordBatch]:
+    data = memoryview(serialise(part.content))
+    pieces_per_batch = BATCH_BYTES // (piece_bytes + _LABEL_BYTES)
+    step = pieces_per_batch * piece_bytes
     for start in range(0, len(data), step):
         window = data[start : start + step]
         piece_starts = np.arange(0, len(window), piece_bytes)
         columns = {
-            "group": packed.group,
-            "block": packed.block,
-            "part": np.full(len(piece_starts), packed.part),
+            "scope": part.scope,
+            "block": part.block,
+            "part": np.full(len(piece_starts), part.number),
             "size": np.full(len(piece_starts), len(data)),
             "offset": start + piece_starts,
             "piece": binary_array(np.append(piece_starts, len(window)), window),
@@ -94,7 +97,7 @@ def _batches_of_rows(columns: Columns) -> Iterator[pa.RecordBatch]:
     sizes = np.zeros(len(rows), np.int64)
     for column in rows.columns:
         sizes += row_bytes(column)
-    for first, end in batches(sizes, BATCH_BYTES):
+    for first, end in even_batches(sizes, BATCH_BYTES):
         arrays = [_with_ids_taken(column[first:end]) for column in rows.columns]
         yield pa.RecordBatch.from_arrays(arrays, rows.schema.names)
 

@@ -1,7 +1,10 @@
-"""The table of histories: a row for each user in each group, which is a split or a trial.
+"""The table of histories: a row for each user in each scope, which is a split or a trial.
 
-Its columns are group, block, seat (the user's place in the block), user, and arrays of item
-numbers: held, asked and barred. The arrays time and weight, where they exist, go with held.
+    scope  block  row_in_block  user  seen    probe  excluded  time      weight
+    0      1      0             "a"   [0, 1]  [3]    []        [17, 42]  [1.0, 3.0]
+
+The three lists hold item indices, in the order of the items' ids. `time` and `weight` exist only
+if the input has them, and go with `seen`.
 """
 
 from functools import partial
@@ -12,56 +15,73 @@ from pyspark.sql import functions as F
 from prefdiff_spark._engines.contract import Choice
 from prefdiff_spark._engines.tiled import packing
 from prefdiff_spark._engines.tiled.items import Catalogue
-from prefdiff_spark._engines.tiled.stages import Stages
+from prefdiff_spark._engines.tiled.stages import Stages, column_ddl
 
-VALUES = {"time": "bigint", "weight": "float"}
+LINK_COLUMN_TYPES = {"time": "bigint", "weight": "float"}
 
 
 def pack(
-    rows: DataFrame, group: str, catalogue: Catalogue, blocks: int, run: Stages, repeats: bool
+    rows: DataFrame,
+    scope_column: str,
+    catalogue: Catalogue,
+    n_blocks: int,
+    task_memory: int,
+    repeats: bool,
 ) -> DataFrame:
-    """With `repeats`, an item may be both held and asked."""
-    more = {name: kind for name, kind in VALUES.items() if name in rows.columns}
-    values = (f"{kind}(coalesce({name}, 0)) as {name}" for name, kind in more.items())
-    coded = rows.selectExpr("user", "item", f"int({group} * 4 + role) as kind", *values)
-    room = run.budget // packing.ROW_BYTES
-    bundles = run.streaming(partial(packing.bundle, catalogue, blocks, room), coded)
-    arrays = (
-        f"{name} array<{kind}>"
-        for name, kind in (dict.fromkeys(packing.ITEMS, "int") | more).items()
-    )
-    schema = f"group int, block int, seat int, {field(rows, 'user')}, {', '.join(arrays)}"
-    merge = partial(packing.histories, catalogue, not repeats)
-    return run.by_block(merge, blocks, schema, bundles=bundles)
+    """Histories from rows of user, item and role. With `repeats`, a seen item may be a probe."""
+    selected = ["user", "item", f"int({scope_column}) as scope", "tinyint(role) as role"]
+    schema = ["scope int", "block int", "row_in_block int", column_ddl(rows, "user")]
+    schema += [f"{name} array<int>" for name in packing.ITEM_LISTS]
+    for name, sql_type in LINK_COLUMN_TYPES.items():
+        if name in rows.columns:
+            selected.append(f"{sql_type}(coalesce({name}, 0)) as {name}")
+            schema.append(f"{name} array<{sql_type}>")
+
+    stages = Stages(task_memory)
+    route = partial(packing.route_rows, catalogue, n_blocks, packing.rows_that_fit(task_memory))
+    routed = stages.streaming(route, rows.selectExpr(*selected))
+    gather = partial(packing.gather_histories, catalogue, repeats)
+    return stages.by_block(gather, n_blocks, ", ".join(schema), routed=routed)
 
 
 def users_of(histories: DataFrame) -> DataFrame:
+    """`Engine.users`."""
     latest = "array_max(time)" if "time" in histories.columns else "0L"
-    counts = "size(held) as k_u", "size(asked) > 0 as asks", f"{latest} as latest"
-    return histories.selectExpr("`group` as split", "user", *counts)
-
-
-def links_of(histories: DataFrame) -> DataFrame:
-    time = ["time[at] as time"] * ("time" in histories.columns)
-    return histories.select("*", F.posexplode("held").alias("at", "item")).selectExpr(
-        "`group` as split", "block", "seat", "user", "item", "size(held) as k_u", *time
+    return histories.selectExpr(
+        "scope as split",
+        "user",
+        "size(seen) as k_u",
+        "size(probe) > 0 as asks",
+        f"{latest} as latest",
     )
 
 
+def links_of(histories: DataFrame) -> DataFrame:
+    """`Engine.links`, with each user's block and row in it, by which sums find their way back."""
+    columns = ["scope as split", "block", "row_in_block", "user", "item", "size(seen) as k_u"]
+    if "time" in histories.columns:
+        columns.append("time[at] as time")
+    return histories.select("*", F.posexplode("seen").alias("at", "item")).selectExpr(*columns)
+
+
 def holding_out(histories: DataFrame, choice: Choice) -> DataFrame:
-    """Links are sorted out where they lie, which spares a second packing."""
-    rows = histories.where(F.size("held") > 0).withColumnRenamed("time", "times")
-    rows = rows.withColumn("split", F.col("group")).withColumn("own", choice.of_user)
+    """Histories in which the chosen seen items are the probes. This spares a second packing."""
+    users = (
+        histories.where(F.size("seen") > 0)
+        .withColumnRenamed("time", "times")
+        .withColumn("split", F.col("scope"))
+        .withColumn("of_user", choice.of_user)
+    )
 
-    def part(name: str, out: bool) -> Column:
-        own, times = F.col("own"), F.col("times")
-        return F.filter(name, lambda _, at: choice.out(own, at, times[at]) == out)
+    def is_held_out(at: Column) -> Column:
+        return choice.out(F.col("of_user"), at, F.col("times")[at])
 
-    parts = {"held": part("held", False), "asked": part("held", True)}
-    parts |= {"time": part("times", False)} if choice.timed else {}
-    parts |= {"weight": part("weight", False)} if "weight" in rows.columns else {}
-    return rows.withColumns(parts).drop("split", "own", "times")
+    def kept(name: str) -> Column:
+        return F.filter(name, lambda _, at: ~is_held_out(at))
 
-
-def field(table: DataFrame, name: str) -> str:
-    return f"{name} {table.schema[name].dataType.simpleString()}"
+    columns = {"seen": kept("seen"), "probe": F.filter("seen", lambda _, at: is_held_out(at))}
+    if choice.timed:
+        columns["time"] = kept("times")
+    if "weight" in users.columns:
+        columns["weight"] = kept("weight")
+    return users.withColumns(columns).drop("split", "of_user", "times")

@@ -1,12 +1,20 @@
-"""From rows to histories, one for each user, and from histories to blocks of arrays.
+"""From rows of (user, item, role) to histories, one for each user, across one shuffle.
 
-Users stand in the order of their ids' hashes, and a block is a run of that order, so sums over
-users come out the same however many blocks there are.
+Users stand in the order of their ids' hashes, and a block is a range of that order. So sums over
+users add up in the same order, and to the same bits, however many blocks there are.
+
+A block's rows are put in order by sorting one integer for each:
+
+    bits 63 to 32      bits 31 to 2       bits 1 and 0
+    row_in_block       id_order           role
+    (which user)       (which item)
+
+That groups the rows by user, orders each user's items by id, and puts repeated rows side by side.
+The lower 32 bits, the `item_key`, are known before the shuffle, and the upper ones after it.
 """
 
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,164 +22,173 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark import TaskContext
 
-from prefdiff_spark._engines.tiled.arrow_batches import Packed, ids_at
-from prefdiff_spark._engines.tiled.items import Catalogue, find
-from prefdiff_spark._engines.tiled.kernels.sparse import ONES, Sparse, holders, offsets
-from prefdiff_spark._engines.tiled.stages import Blocks
-from prefdiff_spark._links.rows import DAY, Role
-from prefdiff_spark._method.weights import OLDEST
+from prefdiff_spark._engines.tiled.arrow_batches import Columns, Part, ids_at
+from prefdiff_spark._engines.tiled.items import NOT_FOUND, Catalogue
+from prefdiff_spark._engines.tiled.kernels.csr import indptr_of, positions_of
+from prefdiff_spark._engines.tiled.local_table import LocalTable
+from prefdiff_spark._links.rows import Role
 
-ROW_BYTES = 160  # at the peak of packing
-ITEMS = {"held": Role.HELD, "asked": Role.ASKED, "barred": Role.BARRED}
+ROW_BYTES = 160  # of memory for each row, at the peak of packing
+ITEM_LISTS = {"seen": Role.HELD, "probe": Role.ASKED, "excluded": Role.BARRED}
+# Of repeated rows, a link takes the earliest time and the largest weight.
+LINK_COLUMNS = {"time": (np.minimum, np.int64), "weight": (np.maximum, np.float32)}
 
+ROLE_BITS = 2
+ROLE_MASK = 2**ROLE_BITS - 1
+ITEM_KEY_BITS = 32
+assert max(Role) <= ROLE_MASK
 
-class Block(NamedTuple):
-    users: pa.Array
-    shelf: np.ndarray
-    sums: np.ndarray  # users × the terms that M sums
-    held: Sparse  # with the links' weights
-    asked: Sparse
-    barred: Sparse
-    ages: np.ndarray  # of the held links, in days before the user's latest
-
-    def between(self, first: int, end: int) -> "Block":
-        users, shelf, sums = self.users.take(np.arange(first, end)), self.shelf, self.sums
-        held, asked, barred = (
-            table.between(first, end) for table in (self.held, self.asked, self.barred)
-        )
-        ages = self.ages[self.held.starts[first] : self.held.starts[end]]
-        return Block(users, shelf[first:end], sums[first:end], held, asked, barred, ages)
-
-    def start(self, fading: float | None) -> Sparse:
-        """The held items, with the resource that each begins with."""
-        if fading is None or not len(self.ages):
-            return self.held
-        left = np.exp2(-np.minimum(self.ages / np.float32(fading), OLDEST))
-        return self.held._replace(values=left * self.held.values if len(self.held.values) else left)
+ALL_SCOPES = 0  # the label of routed rows, which name their scopes in a column
 
 
-def bundle(
-    catalogue: Catalogue, blocks: int, room: int, batches: Iterable[pa.RecordBatch]
-) -> Iterator[Packed]:
-    """A partition's rows, sorted out by block. Bundles cross a shuffle far faster than rows."""
+def rows_that_fit(task_memory: int) -> int:
+    return max(task_memory // ROW_BYTES, 1)
+
+
+def route_rows(
+    catalogue: Catalogue, n_blocks: int, max_rows: int, batches: Iterable[pa.RecordBatch]
+) -> Iterator[Part]:
+    """Before the shuffle: a partition's rows, as Arrow tables for each user block.
+
+    Spark shuffles a table as a few binary values, far faster than it would the table's rows.
+    """
     task = TaskContext.get()
-    for part, rows in enumerate(_runs(batches, room), task.partitionId() << 32 if task else 0):
-        ids, users = _encoded(rows["user"])
-        numbers, kinds = catalogue.numbers(rows["item"]), rows["kind"].to_numpy()
-        roles = np.where((numbers < 0) & (kinds & 3 != Role.BARRED), Role.KNOWN, kinds & 3)
-        keys = catalogue.ranks[numbers].astype(np.uint32) << 2 | roles.astype(np.uint32)
-        rows = rows.drop_columns("item").append_column("key", [keys])
-        block = (_hashes(ids) * blocks >> 32).astype(np.uint32)[users]
-        block[(numbers < 0) & (roles == Role.BARRED)] = blocks
-        starts, order, _ = holders(Sparse.singles(block), np.arange(blocks), blocks + 1)
-        for number, (first, end) in enumerate(pairwise(starts)):
+    partition = task.partitionId() if task else 0
+    # Parts from different partitions meet in a block, and their numbers must differ.
+    for part_number, rows in enumerate(_tables_of(batches, max_rows), start=partition * 2**32):
+        rows = _with_item_keys(rows, catalogue)
+        user_ids, user_of_row = _distinct(rows["user"])
+        block_of_user = (_hashes(user_ids) * n_blocks // 2**32).astype(np.uint32)
+        by_block = positions_of(np.arange(n_blocks), block_of_user[user_of_row], n_blocks)
+        for block, (first, end) in enumerate(pairwise(by_block.indptr)):
             if first < end:
-                yield Packed(0, number, part, rows.take(order[first:end]))
+                yield Part(ALL_SCOPES, block, part_number, rows.take(by_block.indices[first:end]))
 
 
-def histories(catalogue: Catalogue, probing: bool, bundles: Blocks) -> Iterator[dict[str, Any]]:
-    """With `probing`, a held item is not asked too."""
-    number_at = np.argsort(catalogue.ranks).astype(np.int32)
-    for _, block in bundles:
-        rows = pa.concat_tables(bundles.parts(0, block))
-        ids, users = _encoded(rows["user"])
-        by = [("hash", "ascending"), ("id", "ascending")]
-        order = pc.sort_indices(pa.table({"hash": _hashes(ids), "id": ids}), by).to_numpy()
-        keys = (np.argsort(order) << 32)[users] | rows["key"].to_numpy()
-        groups = rows["kind"].to_numpy() >> 2
-        present = np.flatnonzero(np.bincount(groups))
-        for group in present:
-            own = groups == group if len(present) > 1 else slice(None)
-            more = {
-                n: rows[n].to_numpy()[own] for n in ("time", "weight") if n in rows.schema.names
-            }
-            seats, lists = _merged(keys[own], more, len(ids), number_at, probing)
+def gather_histories(catalogue: Catalogue, repeats: bool, routed: LocalTable) -> Iterator[Columns]:
+    """After the shuffle: the rows of the table of histories."""
+    item_by_id_order = np.argsort(catalogue.id_order).astype(np.int32)
+    for _, block in routed.blocks():
+        rows = pa.concat_tables(routed.parts(ALL_SCOPES, block))
+        user_ids, row_in_block = _users_in_hash_order(rows["user"])
+        keys = (row_in_block << ITEM_KEY_BITS) | rows["item_key"].to_numpy()
+        scopes = rows["scope"].to_numpy()
+        link_columns = [name for name in LINK_COLUMNS if name in rows.column_names]
+        for scope in np.flatnonzero(np.bincount(scopes)).tolist():
+            in_scope = scopes == scope
+            values = {name: rows[name].to_numpy()[in_scope] for name in link_columns}
+            distinct_keys, values = _sorted_and_distinct(keys[in_scope], values)
+            if not repeats:
+                distinct_keys, values = _without_seen_probes(distinct_keys, values)
+            users, lists = _lists(distinct_keys, values, len(user_ids), item_by_id_order)
             yield {
-                "group": int(group),
+                "scope": scope,
                 "block": block,
-                "seat": seats.astype(np.int32),
-                "user": ids_at(ids, order[seats]),
+                "row_in_block": users.astype(np.int32),
+                "user": ids_at(user_ids, users),
                 **lists,
             }
 
 
-def blocks(
-    catalogue: Catalogue, shelves: pa.Array, histories: Blocks, sums: Blocks | None = None
-) -> Iterator[Packed]:
-    for key in histories:
-        rows = histories.table(*key)
-        yield Packed(*key, 0, block_of(catalogue, shelves, rows, sums and sums.table(*key)))
+def _with_item_keys(rows: pa.Table, catalogue: Catalogue) -> pa.Table:
+    """The rows with an `item_key` in place of their item and role."""
+    items = catalogue.indices_of(rows["item"])
+    roles = rows["role"].to_numpy().astype(np.uint32)
+    # A row whose item is not in the catalogue still says that its user exists, unless it is an
+    # exclusion, which then says nothing. Its item is never read, so any will do.
+    unknown = items == NOT_FOUND
+    says_nothing = unknown & (roles == Role.BARRED)
+    roles[unknown] = Role.KNOWN
+    items = np.where(unknown, 0, items)
+    item_keys = (catalogue.id_order[items].astype(np.uint32) << ROLE_BITS) | roles
+    rows = rows.drop_columns(["item", "role"]).append_column("item_key", [item_keys])
+    return rows.filter(~says_nothing) if says_nothing.any() else rows
 
 
-def block_of(catalogue: Catalogue, shelves: pa.Array, rows: pa.Table, sums: Any = None) -> Block:
-    rows = rows.sort_by("seat")
-
-    def flat(table: pa.Table, name: str, dtype: type) -> np.ndarray:
-        return pc.list_flatten(table[name]).to_numpy().astype(dtype)
-
-    held, asked, barred = (
-        Sparse.of(pc.list_value_length(rows[name]).to_numpy(), flat(rows, name, catalogue.dtype))
-        for name in ITEMS
-    )
-    shelf, totals, ages = np.zeros(len(rows), np.int32), np.empty((len(rows), 0)), ONES
-    if "weight" in rows.column_names:
-        held = held._replace(values=flat(rows, "weight", np.float32))
-    if "time" in rows.column_names:
-        times, lengths = flat(rows, "time", np.int64), held.lengths[held.lengths > 0]
-        latest = np.repeat(np.maximum.reduceat(times, offsets(lengths)[:-1]), lengths)
-        ages = ((latest - times) / DAY).astype(np.float32)
-    if "shelf" in rows.column_names:
-        shelf = find(rows["shelf"].fill_null(shelves[0]), shelves) % (len(shelves) + 1)
-    if sums is not None:
-        found = flat(sums, "sums", np.float64).reshape(len(sums), -1)
-        totals = np.ones((len(rows), found.shape[1]))
-        totals[rows["seat"].to_numpy().searchsorted(sums["seat"].to_numpy())] = found
-    return Block(rows["user"].combine_chunks(), shelf, totals, held, asked, barred, ages)
+def _users_in_hash_order(users: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:
+    """The distinct ids in order, and for each row the index of its user among them."""
+    ids, user_of_row = _distinct(users)
+    table = pa.table({"hash": _hashes(ids), "id": ids})
+    order = pc.sort_indices(table, [("hash", "ascending"), ("id", "ascending")]).to_numpy()
+    index_in_order = np.argsort(order)
+    return ids.take(order), index_in_order[user_of_row]
 
 
-def _merged(
-    keys: np.ndarray, more: dict[str, np.ndarray], users: int, number_at: np.ndarray, probing: bool
-) -> tuple[np.ndarray, dict[str, pa.Array]]:
-    """The users who have a history, and its lists. A key is a user, an item's rank and a role."""
-    order = np.argsort(keys) if more else None
-    keys = np.sort(keys) if order is None else keys[order]
+def _sorted_and_distinct(
+    keys: np.ndarray, values: dict[str, np.ndarray]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The keys in order, each once, and their values merged as `LINK_COLUMNS` says."""
+    if values:
+        order = np.argsort(keys)
+        keys = keys[order]
+    else:
+        keys = np.sort(keys)
     firsts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
-    keys = keys[firsts]
-    roles, seats = (keys & 3).astype(np.uint8), (keys >> 32).astype(np.int32)
-    if probing:
-        roles[1:][(np.diff(keys) == 1) & (roles[1:] == Role.ASKED)] = Role.KNOWN
-    present = np.flatnonzero(np.bincount(seats[roles != Role.BARRED], minlength=users))
-    numbers, lists = number_at[keys.astype(np.uint32) >> 2], {}
-    for name, role in ITEMS.items():
-        own = roles == role
-        own[own] = np.isin(seats[own], present) if role == Role.BARRED else True
-        starts = offsets(np.bincount(seats[own], minlength=users)[present]).astype(np.int32)
-        lists[name] = pa.ListArray.from_arrays(starts, numbers[own])
-    for name, values in more.items():
-        merge, dtype = (np.minimum, np.int64) if name == "time" else (np.maximum, np.float32)
-        values = merge.reduceat(values[order], firsts)[roles == Role.HELD].astype(dtype)
-        lists[name] = pa.ListArray.from_arrays(lists["held"].offsets, values)
-    return present, lists
+    merged = {}
+    for name, column in values.items():
+        merge, dtype = LINK_COLUMNS[name]
+        merged[name] = merge.reduceat(column[order], firsts).astype(dtype)
+    return keys[firsts], merged
 
 
-def _runs(batches: Iterable[pa.RecordBatch], room: int) -> Iterator[pa.Table]:
-    run, rows = [], 0
+def _without_seen_probes(
+    keys: np.ndarray, values: dict[str, np.ndarray]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Drop each probe whose user and item also have a row as seen. The keys are sorted."""
+    probes = np.flatnonzero((keys & ROLE_MASK) == Role.ASKED)
+    as_seen = (keys[probes] & ~ROLE_MASK) | Role.HELD
+    nearest = np.minimum(keys.searchsorted(as_seen), len(keys) - 1)
+    dropped = probes[keys[nearest] == as_seen]
+    if not len(dropped):
+        return keys, values
+    return np.delete(keys, dropped), {name: np.delete(values[name], dropped) for name in values}
+
+
+def _lists(
+    keys: np.ndarray, values: dict[str, np.ndarray], n_users: int, item_by_id_order: np.ndarray
+) -> tuple[np.ndarray, dict[str, pa.Array]]:
+    """The `row_in_block` of the users who have a history, and their list columns."""
+    roles = (keys & ROLE_MASK).astype(np.uint8)
+    users = (keys >> ITEM_KEY_BITS).astype(np.int32)
+    item_keys = keys.astype(np.uint32)
+    items = item_by_id_order[item_keys >> ROLE_BITS]
+    has_history = np.zeros(n_users, bool)
+    has_history[users[roles != Role.BARRED]] = True  # exclusions alone do not ask for a list
+    in_a_history = has_history[users]
+
+    lists = {}
+    for name, role in ITEM_LISTS.items():
+        chosen = (roles == role) & in_a_history
+        lengths = np.bincount(users[chosen], minlength=n_users)[has_history]
+        lists[name] = pa.ListArray.from_arrays(indptr_of(lengths).astype(np.int32), items[chosen])
+    for name, column in values.items():
+        lists[name] = pa.ListArray.from_arrays(lists["seen"].offsets, column[roles == Role.HELD])
+    return np.flatnonzero(has_history), lists
+
+
+def _tables_of(batches: Iterable[pa.RecordBatch], max_rows: int) -> Iterator[pa.Table]:
+    """Join batches into tables, each of which ends with the batch that reaches `max_rows`."""
+    waiting = []
+    n_rows = 0
     for batch in batches:
-        run.append(batch)
-        if (rows := rows + len(batch)) >= room:
-            yield pa.Table.from_batches(run).combine_chunks()
-            run, rows = [], 0
-    if rows:
-        yield pa.Table.from_batches(run).combine_chunks()
+        waiting.append(batch)
+        n_rows += len(batch)
+        if n_rows >= max_rows:
+            yield pa.Table.from_batches(waiting).combine_chunks()
+            waiting = []
+            n_rows = 0
+    if n_rows:
+        yield pa.Table.from_batches(waiting).combine_chunks()
 
 
-def _encoded(column: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:
-    """The distinct ids, and each row's place among them."""
+def _distinct(column: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:
+    """The distinct ids, and each row's index among them."""
     encoded = pc.dictionary_encode(column).combine_chunks()
     return encoded.dictionary, encoded.indices.to_numpy()
 
 
 def _hashes(ids: pa.Array) -> np.ndarray:
-    """32 bits, the same on every machine and at every width of integer."""
-    ids = ids.cast(pa.int64()) if pa.types.is_integer(ids.type) else ids
+    """Below 2³², and the same on every machine and at every width of integer."""
+    if pa.types.is_integer(ids.type):
+        ids = ids.cast(pa.int64())
     return pd.util.hash_array(ids.to_numpy(zero_copy_only=False), categorize=False) >> 32

@@ -4,12 +4,13 @@ import mmap
 import os
 import pickle
 import tempfile
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, Generic, NamedTuple, TypeVar
 from weakref import WeakSet
 
 import numpy as np
+
+T = TypeVar("T")
 
 _ALIGNMENT = 64  # a cache line, and what Arrow asks of its buffers
 
@@ -93,6 +94,13 @@ class Spool:
         _open_maps.add(mapped)
         return _deserialise(memoryview(mapped))
 
-    def put(self, thing: Any) -> Callable[[], Any]:
-        """Store an object, and give the function that loads it."""
-        return partial(self.load, self.store(thing))
+
+class SpooledList(Generic[T]):
+    """Objects on disk. Each pass over them loads one at a time."""
+
+    def __init__(self, things: Iterable[T]) -> None:
+        self._spool = Spool()
+        self._extents = list(map(self._spool.store, things))
+
+    def __iter__(self) -> Iterator[T]:
+        return map(self._spool.load, self._extents)

@@ -1,152 +1,116 @@
-"""Run a function over tables of blocks: in place, block by block, or whole in every task.
+"""Run a Python function over tables of blocks: in place, block by block, or whole in every task.
 
-A table has the columns `group` (a split or a trial) and `block`. Its rows are either plain, or
-small pieces of packed objects: Spark cuts batches by rows, so small rows keep them in the budget.
-The function gets each table by its name, as `Blocks`, and yields `Packed` objects or plain columns.
+Each table has the columns `scope` (a split or a trial) and `block`. The function gets each table
+as a `LocalTable`, in the argument of the table's name. A table that is None is not passed.
+The function yields either `Part`s, or `Columns` of the given schema.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
-from itertools import count, pairwise
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from prefdiff_spark._engines.tiled.arrow_batches import PIECES, binary_buffers, to_batches
-from prefdiff_spark._engines.tiled.spool import Extent, Spool
+from prefdiff_spark._engines.tiled.arrow_batches import PIECES, to_batches
+from prefdiff_spark._engines.tiled.local_table import LocalTable
+from prefdiff_spark._engines.tiled.partitioning import to_partitions
 from prefdiff_spark._runtime.errors import SettingsError
 from prefdiff_spark._runtime.frames import number_setting
 
 Work = Callable[..., Iterable[Any]]
-Tables = dict[str, DataFrame | None]  # the function does not get those that are None
+Tables = dict[str, DataFrame | None]
 
-
-class Blocks:
-    """A task's share of a table, which waits on local disk."""
-
-    def __init__(self) -> None:
-        self._spool = Spool()
-        self._places: dict[tuple[int, int], dict[int, Extent]] = defaultdict(dict)
-
-    def __iter__(self) -> Iterator[tuple[int, int]]:
-        return iter(sorted(self._places))
-
-    def parts(self, group: int, block: int) -> Iterator[Any]:
-        for _, place in sorted(self._places.get((group, block), {}).items()):
-            yield self._spool.load(place)
-
-    def of(self, group: int) -> Iterator[Any]:
-        return (part for key in self if key[0] == group for part in self.parts(*key))
-
-    def table(self, group: int, block: int) -> Any:
-        """A block's plain rows, in no particular order; None if it has none."""
-        parts = list(self.parts(group, block))
-        return pa.Table.from_batches(parts) if parts else None
-
-    def receive(self, rows: pa.RecordBatch) -> None:
-        if "piece" in rows.schema.names:
-            return self._receive_pieces(rows)
-        keys = rows["group"].to_numpy().astype(np.int64) << 32 | rows["block"].to_numpy()
-        for key in np.unique(keys).tolist():
-            parts = self._places[divmod(key, 2**32)]
-            parts[len(parts)] = self._spool.store(rows.take(np.flatnonzero(keys == key)))
-
-    def _receive_pieces(self, rows: pa.RecordBatch) -> None:
-        labels = np.column_stack([rows[name].to_numpy() for name in rows.schema.names[:5]])
-        ends, data = binary_buffers(rows["piece"])
-        # Pieces that follow each other in an object are written in one go.
-        labels[:, -1] -= ends[:-1]
-        cuts = [0, *np.flatnonzero(np.diff(labels, axis=0).any(axis=1)) + 1, len(rows)]
-        for first, end in pairwise(cuts):
-            group, block, part, size, shift = labels[first].tolist()
-            parts = self._places[group, block]
-            if part not in parts:
-                parts[part] = self._spool.reserve(size)
-            self._spool.write(parts[part][0] + shift + ends[first], data[ends[first] : ends[end]])
+# Spark sends a fixed number of rows in a batch, so the size of a piece sets that of a batch.
+BATCHES_IN_BUDGET = 16  # a batch that a task receives takes this fraction of its memory
+SMALLEST_PIECE = 256  # bytes; below that, a piece's 36 bytes of labels weigh too much
+LARGEST_PIECE = 4096  # bytes; 40 MB to a batch at Spark's default of 10,000 rows
 
 
 class Stages:
-    def __init__(self, budget: int) -> None:
-        self.budget = budget
+    """Builds Spark stages whose tasks have `task_memory` bytes each."""
+
+    def __init__(self, task_memory: int) -> None:
+        self._task_memory = task_memory
 
     def in_place(self, work: Work, schema: str = PIECES, **tables: DataFrame | None) -> DataFrame:
-        return self._unpacking(work, _together(tables), schema, tables)
+        """No shuffle: each task gets the blocks of one partition."""
+        return self._on_local_tables(work, _stacked(tables), schema, tables)
 
     def by_block(
-        self, work: Work, tasks: int, schema: str = PIECES, **tables: DataFrame | None
+        self, work: Work, n_tasks: int, schema: str = PIECES, **tables: DataFrame | None
     ) -> DataFrame:
         """All the rows of a block, from all the tables, meet in one task."""
-        group, block = (
-            F.coalesce(*(f"{name}.{key}" for name in tables if tables[name] is not None))
-            for key in ("group", "block")
-        )
-        labels = F.split(F.lit(" ".join(map(str, _labels(tasks)))), " ").cast("array<int>")
-        shuffled = _together(tables).repartition(tasks, labels[(group + block) % tasks])
-        return self._unpacking(work, shuffled, schema, tables)
+        scope = F.coalesce(*(f"{name}.scope" for name in _given(tables)))
+        block = F.coalesce(*(f"{name}.block" for name in _given(tables)))
+        # Adding the scope spreads many trials of one block each over the tasks.
+        shuffled = to_partitions(_stacked(tables), n_tasks, (scope + block) % n_tasks)
+        return self._on_local_tables(work, shuffled, schema, tables)
 
     def in_every_task(
-        self, work: Work, tasks: int, schema: str = PIECES, **tables: DataFrame | None
+        self, work: Work, n_tasks: int, schema: str = PIECES, **tables: DataFrame | None
     ) -> DataFrame:
-        """The tables are written to the shuffle once, and read by each `task`."""
-        whole = _together(tables).repartition(1).hint("shuffle_replicate_nl")
-        numbers = whole.sparkSession.range(0, tasks, 1, tasks).toDF("task")
-        return self._unpacking(work, whole.crossJoin(numbers), schema, tables)
+        """Every task gets the whole of each table, and its own number in the argument `task`.
+
+        The tables are written to the shuffle once. The hint makes the cross join a Cartesian
+        product, in which each task reads that one partition, and nothing passes the driver.
+        """
+        whole = _stacked(tables).repartition(1).hint("shuffle_replicate_nl")
+        tasks = whole.sparkSession.range(0, n_tasks, 1, n_tasks).toDF("task")
+        return self._on_local_tables(work, whole.crossJoin(tasks), schema, tables)
 
     def streaming(self, work: Work, table: DataFrame, schema: str = PIECES) -> DataFrame:
-        """Here `work` gets a partition's batches as they come."""
-        key = "spark.sql.execution.arrow.maxRecordsPerBatch"
-        rows = max(number_setting(table.sparkSession, key, 10_000), 1)
-        piece = min(max(self.budget // 16 // rows, 256), 4096)
+        """Here `work` gets a partition's Arrow batches as they come, and the table is any table."""
+        setting = "spark.sql.execution.arrow.maxRecordsPerBatch"
+        batch_rows = max(number_setting(table.sparkSession, setting, 10_000), 1)
+        piece_bytes = self._task_memory // BATCHES_IN_BUDGET // batch_rows
+        piece_bytes = min(max(piece_bytes, SMALLEST_PIECE), LARGEST_PIECE)
 
         def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for output in work(batches):
-                yield from to_batches(output, piece)
+                yield from to_batches(output, piece_bytes)
             pa.default_memory_pool().release_unused()  # the worker's next task may need it
 
         return table.mapInArrow(task, schema)
 
-    def _unpacking(self, work: Work, table: DataFrame, schema: str, tables: Tables) -> DataFrame:
-        names = [name for name in tables if tables[name] is not None]
-        return self.streaming(lambda batches: work(**unpack(batches, names)), table, schema)
+    def _on_local_tables(
+        self, work: Work, stacked: DataFrame, schema: str, tables: Tables
+    ) -> DataFrame:
+        names = list(_given(tables))
+        return self.streaming(lambda batches: work(**unstack(batches, names)), stacked, schema)
 
 
-def unpack(batches: Iterable[pa.RecordBatch], names: Iterable[str]) -> dict[str, Any]:
-    tables: dict[str, Any] = {name: Blocks() for name in names}
+def unstack(batches: Iterable[pa.RecordBatch], names: Iterable[str]) -> dict[str, Any]:
+    """The arguments of a stage's function: each table, and `task` if the rows carry one."""
+    arguments: dict[str, Any] = {name: LocalTable() for name in names}
+    tasks = set()
     for rows in batches:
         for name, column in zip(rows.schema.names, rows.columns, strict=True):
             if name == "task":
-                if {tables.setdefault(name, column[0].as_py())} != {*column.unique().to_pylist()}:
-                    raise SettingsError(  # the tiles of all but one task would go unscored
-                        "Spark ignored a join hint that the tiled engine needs. "
-                        "Set spark.sql.optimizer.disableHints to false."
-                    )
+                tasks.update(column.unique().to_pylist())
             elif column.null_count < len(column):
-                tables[name].receive(pa.RecordBatch.from_struct_array(column.drop_null()))
-    return tables
+                arguments[name].receive(pa.RecordBatch.from_struct_array(column.drop_null()))
+        if len(tasks) > 1:  # the work of all but one of them would go undone
+            raise SettingsError(
+                "Spark ignored a join hint that the tiled engine needs. "
+                "Set spark.sql.optimizer.disableHints to false."
+            )
+    if tasks:
+        arguments["task"] = tasks.pop()
+    return arguments
 
 
-def _together(tables: Tables) -> DataFrame:
-    """One column for each table, which is null in the rows of the others."""
-    own = (t.select(F.struct("*").alias(name)) for name, t in tables.items() if t is not None)
-    return reduce(lambda one, other: one.unionByName(other, allowMissingColumns=True), own)
+def column_ddl(table: DataFrame, name: str) -> str:
+    """A column as a schema writes it, such as "user bigint"."""
+    return f"{name} {table.schema[name].dataType.simpleString()}"
 
 
-def _labels(tasks: int) -> list[int]:
-    """Integers that Spark's Murmur3 sends to one partition each. Any others would only collide."""
-    found: dict[int, int] = {}
-    for label in count():
-        mixed = _turned(_turned(label * 0xCC9E2D51, 15) * 0x1B873593 ^ 42, 13) * 5 + 0xE6546B64 ^ 4
-        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
-            mixed = (mixed % 2**32 ^ mixed % 2**32 >> shift) * factor
-        found.setdefault((mixed - (mixed >> 31 << 32)) % tasks, label)
-        if len(found) == tasks:
-            break
-    return [found[partition] for partition in range(tasks)]
+def _given(tables: Tables) -> dict[str, DataFrame]:
+    return {name: table for name, table in tables.items() if table is not None}
 
 
-def _turned(word: int, bits: int) -> int:
-    return word % 2**32 << bits | word % 2**32 >> 32 - bits
+def _stacked(tables: Tables) -> DataFrame:
+    """The union of the tables. Each is one struct column, null in the rows of the others."""
+    structs = (table.select(F.struct("*").alias(name)) for name, table in _given(tables).items())
+    return reduce(lambda one, other: one.unionByName(other, allowMissingColumns=True), structs)

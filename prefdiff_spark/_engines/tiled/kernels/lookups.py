@@ -1,63 +1,95 @@
-"""Read single weights from columns of the transfer matrix, for the items that are listed."""
+"""Read single weights from columns of the transfer matrix, for the items that are listed.
+
+`columns` has a row for each of some items α, with w(α, β) for every item β. `scratch` is by item,
+and all 0 before and after.
+"""
 
 import numpy as np
 
-from prefdiff_spark._engines.tiled.kernels.heaps import LAST, Heaps, key_of, replace
+from prefdiff_spark._engines.tiled.kernels.csr import CSR, row_length, row_range
 from prefdiff_spark._engines.tiled.kernels.jit import kernel
-from prefdiff_spark._engines.tiled.kernels.paths import Rows
-from prefdiff_spark._engines.tiled.kernels.sparse import Sparse, span
-
-
-@kernel
-def _dense(columns: Rows, row: int, scratch: np.ndarray, keep: int) -> np.ndarray:
-    """A column by item. A sparse one is written to the scratch, and wiped by keep = 0."""
-    start, length = columns.starts[row], columns.lengths[row]
-    if length == len(scratch):
-        return columns.values[start : start + length]
-    for at in range(start, start + length):
-        scratch[columns.items[at]] = columns.values[at] * keep
-    return scratch
+from prefdiff_spark._engines.tiled.kernels.rows import Rows
+from prefdiff_spark._engines.tiled.kernels.top_k import TopK, key_of, replace_key
 
 
 @kernel
 def sum_over_earlier(
-    columns: Rows, entries_of: Sparse, owners: np.ndarray, lists: Sparse, scratch: np.ndarray
+    columns: Rows,
+    entries_by_column: CSR,
+    user_of_entry: np.ndarray,
+    listed: CSR,
+    scratch: np.ndarray,
 ) -> np.ndarray:
-    """For each listed item that has a column, the weights of the items listed before it."""
-    sums = np.zeros(len(lists.entries))
-    for row in range(len(columns.lengths)):
-        if entries_of.starts[row] < entries_of.starts[row + 1]:
-            column = _dense(columns, row, scratch, 1)
-            for at in span(entries_of.starts, row):
-                entry, total = entries_of.entries[at], 0.0
-                for earlier in range(np.uint64(lists.starts[owners[entry]]), np.uint64(entry)):
-                    total += column[lists.entries[earlier]]
-                sums[entry] = total
-            _dense(columns, row, scratch, 0)
+    """By entry of the lists: the summed weights of the items listed before it, if it has a column.
+
+    entries_by_column   columns × the positions in `listed.indices` of that column's item
+    user_of_entry       by such position
+    listed              users × items, best first
+    """
+    sums = np.zeros(len(listed.indices))
+    for column in range(len(columns.lengths)):
+        if row_length(entries_by_column.indptr, column) == 0:
+            continue
+        weights = _as_dense(columns, column, scratch)
+        for at in row_range(entries_by_column.indptr, column):
+            entry = entries_by_column.indices[at]
+            list_start = listed.indptr[user_of_entry[entry]]
+            total = 0.0
+            for earlier in range(np.uint64(list_start), np.uint64(entry)):
+                total += weights[listed.indices[earlier]]
+            sums[entry] = total
+        _clear_scratch(columns, column, scratch)
     return sums
 
 
 @kernel
 def largest_terms(
     columns: Rows,
-    starts: np.ndarray,
-    users: np.ndarray,
-    held: Sparse,
-    places: np.ndarray,
-    heaps: Heaps,
+    pairs_indptr: np.ndarray,
+    user_of_pair: np.ndarray,
+    start: CSR,
+    tie_index: np.ndarray,
+    terms: TopK,
     scratch: np.ndarray,
 ) -> None:
-    """Heap n, for n in span(starts, row), takes that column's weights of users[n]'s items."""
-    keys = heaps.keys
-    for row in range(len(columns.lengths)):
-        if starts[row] < starts[row + 1]:
-            column = _dense(columns, row, scratch, 1)
-            for heap in range(starts[row], starts[row + 1]):
-                start, end = heaps.starts[heap], heaps.starts[heap + 1]
-                for at in span(held.starts, users[heap]):
-                    item = held.entries[at]
-                    term = column[item] * held.values[at] if len(held.values) else column[item]
-                    key = key_of(np.float32(term), LAST - places[item])
-                    if key > keys[start] and term != 0:
-                        replace(keys, start, end, start, key)
-            _dense(columns, row, scratch, 0)
+    """For pairs of a user and a listed item, the largest terms of the sum that is their score.
+
+    pairs_indptr   the pairs of column c are those from pairs_indptr[c] to pairs_indptr[c + 1]
+    user_of_pair   by pair
+    start          users × items: the resource that each seen item starts with
+    tie_index      by item
+    terms          a row for each pair, which receives the seen items and their terms
+    """
+    keys = terms.keys
+    for column in range(len(columns.lengths)):
+        if row_length(pairs_indptr, column) == 0:
+            continue
+        weights = _as_dense(columns, column, scratch)
+        for pair in range(pairs_indptr[column], pairs_indptr[column + 1]):
+            first, end = terms.indptr[pair], terms.indptr[pair + 1]
+            for at in row_range(start.indptr, user_of_pair[pair]):
+                item = start.indices[at]
+                term = weights[item] * start.data[at] if start.has_data else weights[item]
+                key = key_of(np.float32(term), tie_index[item])
+                if key > keys[first] and term != 0:
+                    replace_key(keys, first, end, first, key)
+        _clear_scratch(columns, column, scratch)
+
+
+@kernel
+def _as_dense(rows: Rows, row: int, scratch: np.ndarray) -> np.ndarray:
+    """A row by item. A sparse one is written to the scratch."""
+    first = rows.starts[row]
+    end = first + rows.lengths[row]
+    if rows.is_dense[row]:
+        return rows.data[first:end]
+    for at in range(first, end):
+        scratch[rows.indices[at]] = rows.data[at]
+    return scratch
+
+
+@kernel
+def _clear_scratch(rows: Rows, row: int, scratch: np.ndarray) -> None:
+    if not rows.is_dense[row]:
+        for at in range(rows.starts[row], rows.starts[row] + rows.lengths[row]):
+            scratch[rows.indices[at]] = 0

@@ -1,0 +1,90 @@
+"""The seed round, which keeps the shuffle from growing with the number of item shards.
+
+Left alone, each shard would emit K items for every user. So the likeliest items are scored first.
+The Kth best of those is the user's threshold, and the shards then emit only what beats it.
+
+    graph               build_seed_columns  → the seed items' columns of the transfer matrix
+    columns, targets    rank_seed_items     → a `RankedBlock` for each user block
+    those blocks        thresholds          → a key for each user
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from prefdiff_spark._engines.tiled.arrow_batches import Part
+from prefdiff_spark._engines.tiled.kernels.panels import fill_panels, new_panels, panel_bytes
+from prefdiff_spark._engines.tiled.kernels.simd import PANEL_WIDTH
+from prefdiff_spark._engines.tiled.local_table import LocalTable
+from prefdiff_spark._engines.tiled.plan import Plan, Share, Shares
+from prefdiff_spark._engines.tiled.selector import Selector
+from prefdiff_spark._engines.tiled.task_data import TaskData
+
+POPULAR_PER_SLOT = 4  # times K of the most popular items: most users have not seen K of them
+SAMPLE_ONE_IN = 64  # of the other items; about 64 K of all items can then beat a threshold
+TASKS_PER_SEED_TASK = 4  # the round has little to score, and each task must receive the graph
+
+
+def count_seed_tasks(plan: Plan) -> int:
+    return math.ceil(plan.n_tasks / TASKS_PER_SEED_TASK)
+
+
+def is_seed_item(plan: Plan, n_listable: int) -> np.ndarray:
+    """For each listable item, most popular first. The seed items' panels must fit one task."""
+    index = np.arange(n_listable)
+    wanted = (index < POPULAR_PER_SLOT * plan.top) | (index % SAMPLE_ONE_IN == 0)
+    column_bytes = panel_bytes(len(plan.catalogue)) // PANEL_WIDTH
+    most = plan.budget.panels // column_bytes - PANEL_WIDTH  # the last panel may be nearly empty
+    return wanted & (wanted.cumsum() <= most)
+
+
+def deal_seed_users(plan: Plan, n_tasks: int) -> Shares:
+    """Each task takes one user shard of each seeded pass. The first shard goes round the tasks."""
+    seeded = [pass_ for pass_ in plan.panels_passes if pass_.seeded]
+    return [
+        [Share(pass_, 0, (task - turn) % n_tasks, n_tasks) for turn, pass_ in enumerate(seeded)]
+        for task in range(n_tasks)
+    ]
+
+
+def build_seed_columns(plan: Plan, n_tasks: int, task: int, graph: LocalTable) -> Iterator[Part]:
+    """Each task builds every nth column, and emits batches of items with their columns."""
+    data = TaskData(plan, graph)
+    for pass_ in plan.panels_passes:
+        if pass_.seeded:
+            items = np.ascontiguousarray(_seed_items(data, pass_.trial)[task::n_tasks])
+            for first, end, rows in data.transfer_matrix(pass_.trial).columns(items):
+                yield Part(pass_.trial, task, first, (items[first:end], rows.compact_copy()))
+
+
+def rank_seed_items(
+    plan: Plan, shares: Shares, columns: LocalTable, targets: LocalTable, task: int | None = None
+) -> Iterator[Part]:
+    """Part 0 of each user block: its lists from the seed items alone."""
+    if task is None:  # the number comes with the rows, and both tables are empty
+        return
+    data = TaskData(plan, targets=targets)
+    for share in shares[task]:
+        trial = share.of.trials[0]
+        n_panels = math.ceil(len(_seed_items(data, trial)) / PANEL_WIDTH)
+        panels = new_panels(n_panels, len(plan.catalogue))
+        items = np.empty(0, np.uint32)
+        for batch_items, rows in columns.parts_in(trial):
+            fill_panels(panels, len(items), rows)
+            items = np.append(items, batch_items)
+        for number, block in data.user_shard(share):
+            selector = Selector(data, trial, block)
+            selector.add_panels(panels, items)
+            yield Part(trial, number, 0, selector.ranked)
+
+
+def thresholds(ranked: LocalTable) -> Iterator[Part]:
+    for trial, block in ranked.blocks():
+        ranked_block = next(ranked.parts(trial, block))
+        yield Part(trial, block, 0, ranked_block.top_k.least_keys())
+
+
+def _seed_items(data: TaskData, trial: int) -> np.ndarray:
+    items = data.listable_items(trial)
+    return items[is_seed_item(data.plan, len(items))]

@@ -1,0 +1,144 @@
+"""What a task loads once for all its work: the graph, the targets, and each trial's vectors."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from itertools import islice
+
+import numpy as np
+
+from prefdiff_spark._engines.tiled.batching import even_batches
+from prefdiff_spark._engines.tiled.items import ItemVectors, power
+from prefdiff_spark._engines.tiled.kernels.csr import stack_rows
+from prefdiff_spark._engines.tiled.kernels.lists import OPEN_SEGMENT, Constraints
+from prefdiff_spark._engines.tiled.local_graph import LocalGraph
+from prefdiff_spark._engines.tiled.local_table import LocalTable
+from prefdiff_spark._engines.tiled.plan import Pass, PathsPass, Plan, Share
+from prefdiff_spark._engines.tiled.segments import longest_lists
+from prefdiff_spark._engines.tiled.transfer import TransferMatrix
+from prefdiff_spark._engines.tiled.user_block import UserBlock
+from prefdiff_spark._method.weights import Diffusion, Term, Weight, popularity_under
+
+# Allowances of memory, in bytes, by which blocks are cut to their `Budget`.
+LINK_BYTES = 8  # a link's index by user, and by item
+GRAPH_USER_BYTES = 48  # a user's indptr, relay and scratch
+TARGET_BYTES = 64  # a user's id, and a few counts and pointers
+PROBE_BYTES = 40  # a probe's index, score and count, and its row of placements
+LIST_ENTRY_BYTES = 24  # a listed item's or a reason's key, and its decoded copies
+
+CACHED_TIE_ORDERS = 16  # one for each half-life of the grid, which tuning visits by turns
+
+
+class TaskData:
+    """`graph` and `targets` hold `UserBlock`s. With no `targets`, they are the graph's users."""
+
+    def __init__(
+        self, plan: Plan, graph: LocalTable | None = None, targets: LocalTable | None = None
+    ) -> None:
+        self.plan = plan
+        self._graph_table = graph or LocalTable()
+        self._targets = targets or self._graph_table
+        self._graph = lru_cache(maxsize=1)(self._load_graph)
+        self._constraints = lru_cache(CACHED_TIE_ORDERS)(self._make_constraints)
+
+    def item_vectors(self, trial: int) -> ItemVectors:
+        return self.plan.item_vectors[self.plan.trials[trial].split]
+
+    def sink(self, trial: int) -> np.ndarray:
+        return self.item_vectors(trial).weight(self.plan.trials[trial].scorer.sink)
+
+    def constraints(self, trial: int) -> Constraints:
+        split, scorer = self.plan.trials[trial]
+        return self._constraints(split, popularity_under(scorer))[0]
+
+    def list_lengths(self, trial: int) -> np.ndarray:
+        """By segment: K, or less if the segment allows too few items."""
+        split, scorer = self.plan.trials[trial]
+        return self._constraints(split, popularity_under(scorer))[1]
+
+    def listable_items(self, trial: int) -> np.ndarray:
+        """The items that some list may hold, most popular first."""
+        constraints = self.constraints(trial)
+        allowed = constraints.allowed.slice_rows(OPEN_SEGMENT, OPEN_SEGMENT + 1)
+        return constraints.tie_order[allowed.indices]
+
+    def start_half_life(self, trial: int) -> float | None:
+        scorer = self.plan.trials[trial].scorer
+        return scorer.fading if isinstance(scorer, Diffusion) else None
+
+    def transfer_matrix(self, trial: int, diffusion: Diffusion | None = None) -> TransferMatrix:
+        """Of the trial, or of another diffusion on the trial's graph."""
+        split, scorer = self.plan.trials[trial]
+        weights = diffusion or scorer
+        assert isinstance(weights, Diffusion)
+        graph, user_blocks_in_each = self._graph(split)
+        relays = (self._relay(block, weights.relay) for block in self._graph_table.parts_in(split))
+        return TransferMatrix(
+            graph,
+            source=self.item_vectors(trial).weight(weights.source),
+            relays=(np.concatenate(list(islice(relays, n))) for n in user_blocks_in_each),
+            sink=self.item_vectors(trial).weight(weights.sink),
+            max_bytes=self.plan.budget.rows,
+            eta=weights.eta,
+        )
+
+    def user_blocks(self, pass_: Pass) -> Iterator[UserBlock]:
+        """All of a pass's targets. Every task and every round cuts them into the same blocks."""
+        trial = pass_.trials[0]
+        scope = trial if self.plan.targets_by_trial else self.plan.trials[trial].split
+        for received in self._targets.parts_in(scope):
+            sizes = received.seen.lengths + 1  # a user counts as one link
+            if isinstance(pass_, PathsPass):
+                max_size = pass_.max_block_size
+            else:
+                max_size = sizes.sum() // pass_.n_user_shards + 1
+            for first, end in self.batches_that_fit(received, len(pass_.trials)):
+                for sub_first, sub_end in even_batches(sizes[first:end], max_size):
+                    yield received.slice_users(first + sub_first, first + sub_end)
+
+    def user_shard(self, share: Share) -> Iterator[tuple[int, UserBlock]]:
+        """A share's user blocks, each with its number among all of the pass's."""
+        for number, block in enumerate(self.user_blocks(share.of)):
+            if share.has_user_block(number):
+                yield number, block
+
+    def batches_that_fit(self, block: UserBlock, n_trials: int) -> list[tuple[int, int]]:
+        """Ranges of the block's users whose lists, for so many trials at once, fit the budget."""
+        plan = self.plan
+        n_seen = block.seen.lengths
+        n_probes = block.probe.lengths
+        list_length = np.minimum(n_probes, plan.top) if plan.probe_only else plan.top
+        n_reasons = np.minimum(n_seen, plan.explain)
+        per_trial = PROBE_BYTES * n_probes + LIST_ENTRY_BYTES * list_length * (1 + n_reasons)
+        per_user = TARGET_BYTES + LINK_BYTES * n_seen + n_trials * per_trial
+        return even_batches(per_user, plan.budget.user_block)
+
+    def _load_graph(self, split: int) -> tuple[LocalGraph, list[int]]:
+        """The graph, and how many user blocks each of its own blocks joins."""
+        sizes = [
+            LINK_BYTES * len(block.seen.indices) + GRAPH_USER_BYTES * len(block.users)
+            for block in self._graph_table.parts_in(split)
+        ]
+        batches = even_batches(np.array(sizes), self.plan.budget.graph_block)
+        user_blocks_in_each = [end - first for first, end in batches]
+        seen = (block.seen for block in self._graph_table.parts_in(split))
+        graph = LocalGraph(
+            (stack_rows(list(islice(seen, n))) for n in user_blocks_in_each),
+            on_disk=len(batches) > 1,
+            n_paths=self.plan.item_vectors[split].n_paths,
+        )
+        return graph, user_blocks_in_each
+
+    def _relay(self, block: UserBlock, weight: Weight) -> np.ndarray:
+        relay = power(block.seen.lengths, weight.own.power)
+        if weight.over is None or not len(block.seen.indices):  # a block of no links has no sums
+            return relay
+        return relay / block.sums[:, self.plan.summed_terms.index(weight.over)]
+
+    def _make_constraints(self, split: int, popularity: Term) -> tuple[Constraints, np.ndarray]:
+        vectors = self.plan.item_vectors[split]
+        linked = vectors.degree > 0
+        popular = np.where(linked, vectors.weight(Weight(popularity)), 0)
+        # Of equal scores the more popular item goes first, and then that with the smaller id.
+        tie_order = np.lexsort((self.plan.catalogue.id_order, -popular)).astype(np.uint32)
+        constraints = self.plan.segments.constraints(tie_order, int(linked.sum()))
+        return constraints, np.minimum(longest_lists(constraints), self.plan.top)

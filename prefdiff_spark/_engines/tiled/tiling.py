@@ -1,0 +1,134 @@
+"""Choose each trial's order of multiplying, the number of tasks, and how they share the tiles."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+
+from prefdiff_spark._engines.contract import Query
+from prefdiff_spark._engines.degrees import Size
+from prefdiff_spark._engines.tiled.costs import scoring_seconds
+from prefdiff_spark._engines.tiled.kernels.panels import panel_bytes
+from prefdiff_spark._engines.tiled.kernels.simd import PANEL_WIDTH
+from prefdiff_spark._engines.tiled.plan import Budget, PanelsPass, Pass, PathsPass
+from prefdiff_spark._method.weights import ONE, Diffusion
+from prefdiff_spark._runtime.errors import SettingsError
+
+LOAD_SECONDS_PER_LINK = 15e-9  # for a task to receive the graph
+SHORTEST_TASK_SECONDS = 0.5  # less work is not worth starting a task for
+TASK_SECONDS = 120  # about what a lost task may cost
+WORK_PER_LOAD = 20  # a further wave of tasks may spend a twentieth of its time receiving the graph
+MOST_WAVES = 16  # each adds tasks that read the whole graph from the shuffle
+
+USER_BLOCKS_PER_TASK = 4  # by paths: several blocks even out users with unequal numbers of paths
+MOST_UNSEEDED_SHARDS = 4  # so many item shards may each emit whole lists; more need thresholds
+MOST_COUNTING_SHARDS = 16  # for a ranking score, each item shard emits a count for every probe
+
+VECTOR_BYTES_PER_ITEM = 256  # a task holds some twenty vectors over the catalogue, and copies
+PANELS_BYTES_PER_ITEM = 683  # `Budget.panels`, 3/8 of the whole, must hold one panel's 256
+
+
+def plan_passes(
+    query: Query,
+    graphs: Mapping[int, Size],
+    targets: Mapping[int, Size] | None,
+    n_items: int,
+    task_memory: int,
+    cores: int,
+) -> tuple[list[Pass], int]:
+    """The passes, and how many tasks share them.
+
+    `graphs` is by split. `targets` is by trial, or None where they are the graphs' own users.
+    """
+    by_paths: list[tuple[list[int], float]] = []  # trials, and their targets' links and users
+    by_panels: list[int] = []
+    total_seconds = 0.0
+    for trials in _sharing_a_product(query):
+        split, scorer = query.trials[trials[0]]
+        links, users = _count_targets(query, trials[0], graphs[split], targets)
+        seconds = scoring_seconds(scorer, graphs[split], links, users, n_sinks=len(trials))
+        if seconds.by_panels < seconds.by_paths:
+            by_panels += trials
+        else:
+            by_paths.append((trials, links + users))
+        total_seconds += min(seconds)
+    require_memory(task_memory, n_items, by_panels=bool(by_panels))
+
+    n_tasks = count_tasks(total_seconds, sum(graph.links for graph in graphs.values()), cores)
+    tasks_per_pass = math.ceil(n_tasks / (len(by_paths) + len(by_panels)))
+    # With one block over, the next pass is dealt from another task.
+    n_user_blocks = 1 if n_tasks == 1 else USER_BLOCKS_PER_TASK * tasks_per_pass + 1
+    passes: list[Pass] = [
+        PathsPass(trials, n_user_blocks, max_block_size=int(size / n_user_blocks) + 1)
+        for trials, size in by_paths
+    ]
+    for trial in by_panels:
+        n_linked = graphs[query.trials[trial].split].items
+        block_width = Budget.of(task_memory).panels // panel_bytes(n_items) * PANEL_WIDTH
+        passes.append(_panels_pass(query, trial, n_linked, block_width, tasks_per_pass))
+    passes.sort(key=lambda pass_: query.trials[pass_.trials[0]].split)
+    return passes, n_tasks
+
+
+def count_tasks(seconds: float, n_links: int, cores: int) -> int:
+    """Whole waves of tasks, each long enough to be worth its copy of the graph."""
+    load_seconds = n_links * LOAD_SECONDS_PER_LINK
+    shortest = max(load_seconds, SHORTEST_TASK_SECONDS)
+    if seconds < cores * shortest:
+        return max(int(seconds / shortest), 1)
+    wave_seconds = max(WORK_PER_LOAD * load_seconds, TASK_SECONDS)
+    n_waves = int(seconds / wave_seconds / cores)
+    return cores * min(max(n_waves, 1), MOST_WAVES)
+
+
+def require_memory(task_memory: int, n_items: int, by_panels: bool) -> None:
+    least = n_items * (PANELS_BYTES_PER_ITEM if by_panels else VECTOR_BYTES_PER_ITEM)
+    if task_memory < least:
+        raise SettingsError(
+            f"A task needs {math.ceil(least / 2**20):,} MiB for {n_items:,} items (users, for "
+            "an audience). Raise --task-memory, or use --engine join."
+        )
+
+
+def _sharing_a_product(query: Query) -> list[list[int]]:
+    """The trials, in sets that have the same targets and differ in their sinks alone."""
+    trials_by_product: dict[Hashable, list[int]] = defaultdict(list)
+    for trial, (split, scorer) in enumerate(query.trials):
+        if query.targets is None and isinstance(scorer, Diffusion):
+            trials_by_product[split, replace(scorer, sink=ONE)].append(trial)
+        else:
+            trials_by_product[trial].append(trial)
+    return list(trials_by_product.values())
+
+
+def _count_targets(
+    query: Query, trial: int, graph: Size, targets: Mapping[int, Size] | None
+) -> tuple[float, float]:
+    """About how many links and users a trial's targets have."""
+    size = graph if targets is None else targets.get(trial)
+    if size is None:
+        return 0, 0
+    fraction = 1.0
+    if query.askers is not None:
+        fraction = query.askers[query.trials[trial].split] * graph.askers / graph.known
+    return size.links * fraction, size.known * fraction
+
+
+def _panels_pass(
+    query: Query, trial: int, n_linked: int, block_width: int, n_tasks: int
+) -> PanelsPass:
+    """Tasks share the items as far as they can: those that share users build the same panels."""
+    most_item_shards = MOST_COUNTING_SHARDS if query.ranking_score else n_tasks
+    most_item_shards = min(most_item_shards, math.ceil(n_linked / PANEL_WIDTH))
+    n_user_shards = math.ceil(n_tasks / most_item_shards)
+    n_item_shards = n_tasks // n_user_shards
+    blocks_per_shard = math.ceil(n_linked / block_width / n_item_shards)
+    # A ranking score needs every score, and a list of probe items has few to emit anyway.
+    thresholds_help = not (query.ranking_score or query.eligible.asked_only)
+    return PanelsPass(
+        trial,
+        n_item_blocks=blocks_per_shard * n_item_shards,
+        n_item_shards=n_item_shards,
+        n_user_shards=n_user_shards,
+        seeded=thresholds_help and n_item_shards > MOST_UNSEEDED_SHARDS,
+    )

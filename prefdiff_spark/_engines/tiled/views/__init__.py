@@ -1,0 +1,1 @@
+"""Ranked blocks as the columns of the tables that `Ranking` promises."""
