@@ -1,3 +1,4 @@
+import json
 import weakref
 from contextlib import suppress
 from threading import Thread
@@ -117,6 +118,12 @@ def _release(cache: Any) -> None:
     Thread(target=close, daemon=True).start()
 
 
+def _in_hadoop(context: Any, path: str) -> tuple[Any, Any]:
+    """A path's FileSystem, and its Path."""
+    place = context._jvm.org.apache.hadoop.fs.Path(path)
+    return place.getFileSystem(context._jsc.hadoopConfiguration()), place
+
+
 class _Writer(MLWriter):
     """metadata/ is JSON, as for every Spark stage, with a format version; links/ is Parquet."""
 
@@ -125,9 +132,8 @@ class _Writer(MLWriter):
         self._model = model
 
     def save(self, path: str) -> None:
-        jvm, configuration = self.sc._jvm, self.sc._jsc.hadoopConfiguration()
-        place = jvm.org.apache.hadoop.fs.Path(path)  # type: ignore[union-attr]
-        folder = place.getFileSystem(configuration).makeQualified(place).toUri().getPath()
+        system, place = _in_hadoop(self.sc, path)
+        folder = system.makeQualified(place).toUri().getPath()
         files = (unquote(urlsplit(uri).path) for uri in self._model._links.inputFiles())
         if self.shouldOverwrite and any(file.startswith(f"{folder}/") for file in files):
             raise DataError(f"The model reads its links from {path}. Save it somewhere else.")
@@ -141,13 +147,17 @@ class _Writer(MLWriter):
 
 class _Reader(MLReader):
     def load(self, path: str) -> PreferentialDiffusionModel:
-        metadata = DefaultParamsReader.loadMetadata(path, self.sc)
+        # Hadoop's globber fails on a colon, and takes brackets for a pattern. `loadMetadata`
+        # always uses it, and on Spark 3.5 also splits the path at commas.
+        system, place = _in_hadoop(self.sc, path)
+        reader = self.sparkSession.read.option("__globPaths__", not system.exists(place))
+        metadata = json.loads(reader.text(f"{path}/metadata").head(1)[0].value)
         if metadata.get("format_version") not in range(1, FORMAT_VERSION + 1):
             raise DataError(
                 f"{path} holds {metadata['class']}, format {metadata.get('format_version')}, and "
                 f"this version reads models up to format {FORMAT_VERSION}. Check it, or upgrade."
             )
-        model = PreferentialDiffusionModel(self.sparkSession.read.parquet(f"{path}/links"))
+        model = PreferentialDiffusionModel(reader.parquet(f"{path}/links"))
         model._resetUid(metadata["uid"])
         DefaultParamsReader.getAndSetParams(model, metadata)
         return model

@@ -30,9 +30,8 @@ class Claim:
         """Take the destination; on the way out, leave no trace beside it."""
         store, folder = self._store, self._destination.folder
         with ExitStack() as undo:
-            for parent in reversed(folder.parents):
-                if not store.exists(parent):
-                    undo.callback(self._remove_if_empty, parent)
+            for parent in reversed(store.missing_folders(folder.parent)):
+                undo.callback(self._remove_if_empty, parent)
             store.make_folder(folder.parent)
             try:
                 undo.enter_context(store.lock(self._destination.sibling("lock")))

@@ -3,6 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from pathlib import PurePosixPath as Place
 from urllib.parse import unquote
@@ -53,10 +54,12 @@ class Destination(ABC):
             for spelling in {uri, unquote(uri)}:
                 if source := self.store.locate(spelling):
                     self._check_apart(source)
-        nearest = next(filter(self.store.exists, [self.folder, *self.folder.parents]), None)
-        if nearest and not self.store.is_folder(nearest):
-            what = "is a file" if nearest == self.folder else f"lies under the file {nearest}"
-            raise self._refusal(f"{what}. Name a folder.")
+        missing = self.store.missing_folders(self.folder)
+        nearest = missing[-1].parent if missing else self.folder
+        with suppress(PermissionError):  # It may lie above the user's rights.
+            if self.store.exists(nearest) and not self.store.is_folder(nearest):
+                what = f"lies under the file {nearest}" if missing else "is a file"
+                raise self._refusal(f"{what}. Name a folder.")
         if obstacle := self.store.obstacle(self.folder):
             raise self._refusal(f"{obstacle}. Name a folder inside it, or another one.")
 

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from pathlib import PurePosixPath as Place
 from typing import Any
 
@@ -25,8 +25,11 @@ def _as_os_error() -> Iterator[None]:
         yield
     except (Py4JError, PySparkException) as error:
         cause = str(getattr(error, "java_exception", None) or error).partition("\n")[0]
-        kind = FileNotFoundError if "FileNotFoundException" in cause else OSError
-        raise kind(cause) from error
+        if "FileNotFoundException" in cause:
+            raise FileNotFoundError(cause) from error
+        if re.search("Access(Denied|Control)Exception", cause):
+            raise PermissionError(cause) from error
+        raise OSError(cause) from error
 
 
 def open_store(spark: SparkSession, output: str) -> tuple[Store, Place]:
@@ -91,12 +94,19 @@ class HadoopStore(Store):
         return self._system.isDirectory(self._path(place))
 
     def listing(self, folder: Place) -> Listing:
-        with suppress(FileNotFoundError), _as_os_error():
-            return {
-                status.getPath().getName(): None if status.isDirectory() else status.getLen()
-                for status in self._system.listStatus(self._path(folder))
-            }
-        return {}
+        try:
+            with _as_os_error():
+                return {
+                    status.getPath().getName(): None if status.isDirectory() else status.getLen()
+                    for status in self._system.listStatus(self._path(folder))
+                }
+        except FileNotFoundError:
+            return {}
+        except PermissionError:
+            # Finding nothing under `team/`, S3A asks for a file `team`, which is outside `team/*`.
+            if self.has_folders or self.is_folder(folder):
+                raise
+            return {}
 
     @_as_os_error()
     def read(self, file: Place) -> bytes:
@@ -109,9 +119,15 @@ class HadoopStore(Store):
         stream.write(content)
         stream.close()  # Not after a failure: an object store would publish the part it has.
 
-    @_as_os_error()
     def make_folder(self, folder: Place) -> None:
-        _insist(self._system.mkdirs(self._path(folder)), f"making {folder}")
+        try:
+            with _as_os_error():
+                _insist(self._system.mkdirs(self._path(folder)), f"making {folder}")
+        except PermissionError:
+            # S3A first looks above the folder, perhaps beyond our rights. In an object store a
+            # file needs no folder, so the write that follows shows whether we may write there.
+            if self.has_folders:
+                raise
 
     @_as_os_error()
     def rename(self, source: Place, target: Place) -> None:

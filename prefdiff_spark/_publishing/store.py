@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import PurePosixPath as Place
 
 Listing = dict[str, int | None]  # name -> bytes, or None for a folder
@@ -79,6 +79,19 @@ class Store(ABC):
     def exchange(self, first: Place, second: Place) -> bool:
         """Swap two folders in one atomic step, or return False if that cannot be done here."""
         return False
+
+    def missing_folders(self, folder: Place) -> list[Place]:
+        """The folder and those above it, nearest first, for as long as they are absent.
+
+        Rights often end at a prefix. What we may not look at is not ours to make, or to check.
+        """
+        missing = []
+        with suppress(PermissionError):
+            for place in [folder, *folder.parents]:
+                if self.exists(place):
+                    break
+                missing.append(place)
+        return missing
 
     def is_empty(self, folder: Place) -> bool:
         """An object store may go on showing folders whose files are gone."""

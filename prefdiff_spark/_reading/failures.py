@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from urllib.parse import unquote
 
+from py4j.protocol import Py4JJavaError
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
@@ -34,14 +35,25 @@ def shown_uri(uri: str) -> str:
     return shown(unquote(uri))
 
 
+def cause_of(error: Exception) -> str:
+    """The first line of an error from Python or the JVM."""
+    text = error.java_exception.getMessage() if isinstance(error, Py4JJavaError) else str(error)
+    return shown(str(text).strip().partition("\n")[0])
+
+
 def excerpt(text: str) -> str:
     return repr(text[:EXCERPT_LENGTH]) + ("..." if len(text) > EXCERPT_LENGTH else "")
 
 
+def refusal(complaint: Column) -> Column:
+    """Fails the task that evaluates it, with a complaint about the row's `file`."""
+    message = F.concat(F.lit(_GUARD_START), F.col("file"), F.lit(" "), complaint, F.lit(_GUARD_END))
+    return F.raise_error(message)
+
+
 def guarded(rows: DataFrame, complaint: Column) -> DataFrame:
     """Fails whichever action first meets a row with a complaint, at no cost of a pass."""
-    message = F.concat(F.lit(_GUARD_START), F.col("file"), F.lit(" "), complaint, F.lit(_GUARD_END))
-    return rows.where(F.when(complaint.isNotNull(), F.raise_error(message)).otherwise(True))
+    return rows.where(F.when(complaint.isNotNull(), refusal(complaint)).otherwise(True))
 
 
 def unreadable(file: str, cause: str) -> DataError:

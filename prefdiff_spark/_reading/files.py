@@ -1,25 +1,37 @@
-"""The files behind a path, through Hadoop's file systems, and small samples of their bytes."""
+"""The files behind a path: which they are, small samples of their bytes, and Spark's scan."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 from urllib.parse import unquote
 
 from py4j.protocol import Py4JJavaError
-from pyspark.errors import AnalysisException, IllegalArgumentException
-from pyspark.sql import DataFrame, DataFrameReader, SparkSession
+from pyspark.errors import AnalysisException, PySparkException
+from pyspark.sql import Column, DataFrame, DataFrameReader, SparkSession
+from pyspark.sql import functions as F
 
-from prefdiff_spark._reading.failures import shown, unreadable
+from prefdiff_spark._reading import logs
+from prefdiff_spark._reading.failures import cause_of, shown, unreadable
+from prefdiff_spark._reading.filesystem import (
+    GLOB_MARK,
+    FileSystem,
+    Listing,
+    at_once,
+    defeats_checksums,
+    split_root,
+)
 from prefdiff_spark._runtime.errors import DataError
 
 TABLE_PREFIX = "table:"
-_LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi"}
-Result = TypeVar("Result")
 Peek = Callable[[int], bytes]  # so many of a file's first bytes or, if negative, of its last
+
+_WITHOUT_CHECKSUMS = {
+    "fs.file.impl": "org.apache.hadoop.fs.RawLocalFileSystem",
+    "fs.file.impl.disable.cache": "true",
+}
 
 
 @dataclass(frozen=True)
@@ -32,37 +44,20 @@ class File:
         return shown(self.path)
 
 
-def at_once(work: Callable[[Any], Result], each: Iterable[Any]) -> Iterator[Result]:
-    """On an object store every listing and read is a request, and most of its time is a wait."""
-    with ThreadPoolExecutor(16) as pool:
-        yield from pool.map(work, each)
-
-
 class Source:
     """A file, folder, glob or URI."""
 
     def __init__(self, spark: SparkSession, path: str) -> None:
-        self.spark, self.name, self._jvm = spark, shown(path), cast(Any, spark._jvm)
-        self._path, io = self._jvm.org.apache.hadoop.fs.Path, self._jvm.org.apache.commons.io
-        self._bounded, self._to_text = io.input.BoundedInputStream, io.IOUtils.toString
-        self._to_paths = self._jvm.org.apache.hadoop.fs.FileUtil.stat2Paths
-        self._wrap = self._jvm.scala.Predef.genericWrapArray
-        settings = spark._jsparkSession.sessionState().newHadoopConf()
-        self._codecs = self._jvm.org.apache.hadoop.io.compress.CompressionCodecFactory(settings)
+        self.spark = spark
+        self.name = shown(path)
         self.globs: list[str] = []
         with self._listing():
-            location = self._path(path)
-            self._system = location.getFileSystem(settings)
+            self._system = FileSystem(spark, path)
             # A name that exists is itself, even if it has brackets or a star in it.
-            if self._system.exists(location):
-                status = self._system.getFileStatus(location)
-                self._matches = {
-                    status.getPath().toString(): status.getLen() if status.isFile() else None
-                }
-            else:
-                self.globs.append(self._system.makeQualified(location).toString())
-                matches = self._entries(self._system.globStatus(location))
-                self._matches = {p: size for p, size in matches.items() if not _hidden(p)}
+            self._matches = self._system.look_up(path)
+            if not self._matches:
+                self.globs.append(self._system.qualified(path))
+                self._matches = _visible(self._system.glob(path))
         if not self._matches:
             raise DataError(f"{self.name} does not exist, or matches no file. Check the path.")
         self.roots = list(self._matches)
@@ -71,33 +66,35 @@ class Source:
             r"(?:/[^/]*=[^/]*)*(?:/[^/]*[*?\[{].*|/[^/]*)$", f"/{path}".rstrip("/")
         )
         self._depth = self.roots[0].count("/") + 1 - "".join(open_end).count("/")
+        self._follows_sinks = str(spark.conf.get(logs.IGNORE_SINK_LOGS, "false")).lower() != "true"
+        self._sinks: list[logs.Sink] = []
+        self._jvm = cast(Any, spark._jvm)
+        compress = self._jvm.org.apache.hadoop.io.compress
+        self._codecs = compress.CompressionCodecFactory(self._system.settings)
+        io = self._jvm.org.apache.commons.io
+        self._bounded = io.input.BoundedInputStream
+        self._to_text = io.IOUtils.toString
 
     def list_files(self) -> list[File]:
         """Every file that holds something, at any depth, but for markers such as _SUCCESS."""
-        if self._matches[self.roots[0]] is not None and _hidden(self.roots[0]):
+        if self._matches[self.roots[0]] is not None and _is_hidden(self.roots[0]):
             raise DataError(f"Spark skips files that begin with _ or a dot. Rename {self.name}.")
-        files, level = [], self._matches
-        while level:
-            files += [self._file(path, size) for path, size in level.items() if size]
-            below = at_once(self._list, [path for path, size in level.items() if size is None])
-            level = {path: size for entries in below for path, size in entries.items()}
-            self._refuse_logs(level)
-            level = {path: size for path, size in level.items() if not _hidden(path)}
+        with self._listing():
+            sizes = self._walk()
+            for sink in self._sinks:
+                sink.refuse_losses(sizes)
+            self._sinks += self._sinks_above()
+        uncommitted = {path for sink in self._sinks for path in sink.uncommitted(sizes)}
+        files = [
+            self._file(path, size)
+            for path, size in sizes.items()
+            if size and path not in uncommitted
+        ]
         self._count = len(files)
         return sorted(files, key=lambda file: (-file.size, file.path))
 
     def refuse_table_above(self) -> None:
-        """A partition or a data folder shows no sign of its table, whose log lies further up."""
-        paths = [f"{root}/" for root in self.roots]
-        above = {path[: cut.start()] for path in paths for cut in re.finditer("(?<![:/])/", path)}
-        logs = [f"{_literal(folder)}/{log}" for folder in above - {*self.roots} for log in _LOGS]
-        logs += [f"{_literal(f[:-4])}metadata/*.metadata.json*" for f in above if f[-5:] == "/data"]
-
-        def find(pattern: str) -> None:
-            with suppress(Py4JJavaError):  # rights may end at the input
-                self._refuse_logs(self._entries(self._system.globStatus(self._path(pattern))))
-
-        list(at_once(find, logs))
+        self._refuse_table(logs.table_format_above(self._system, self.roots))
 
     @contextmanager
     def open(self, file: File) -> Iterator[Peek]:
@@ -106,72 +103,115 @@ class Source:
             if local:
                 return stream.read(abs(size))
             part = stream
-            if size > 0 and re.search(r"\.zstd?$", file.path):  # Hadoop's may lack a native library
-                part = self._jvm.com.github.luben.zstd.ZstdInputStream(stream)
-            elif size > 0 and (codec := self._codecs.getCodec(path)):
-                part = codec.createInputStream(stream)
-            if part is not stream:
-                streams.callback(part.close)
-            part = self._bounded(part, size) if size > 0 else part
+            if size > 0:
+                part = self._bounded(self._unpacked(file, stream, streams), size)
             return self._to_text(part, "ISO-8859-1").encode("latin-1")  # Py4J is slow with bytes
 
         # From a local disk, the calls to the JVM would take several times as long as the reading.
         local = re.fullmatch(r"file:(/.*\.(parquet|orc|[ct]sv|txt|jsonl?))", file.path)
-        try:
-            with ExitStack() as streams:
-                path = Path(local[1]) if local else self._path(file.path)
-                stream: Any = path.open("rb") if local else self._system.open(path)
-                streams.callback(stream.close)
-                yield peek
-        except (Py4JJavaError, OSError) as error:
-            raise unreadable(str(file), _cause(error)) from error
+        with (
+            _reading(file) as streams,
+            Path(local[1]).open("rb") if local else closing(self._system.open(file.path)) as stream,
+        ):
+            yield peek
+
+    def is_longer(self, file: File, limit: int) -> bool:
+        """Whether the file, once unpacked, has more than so many bytes. They stay in the JVM."""
+        with _reading(file) as streams:
+            stream = streams.enter_context(closing(self._system.open(file.path)))
+            unpacked = self._unpacked(file, stream, streams)
+            if unpacked is stream:
+                return file.size > limit
+            return self._jvm.org.apache.commons.io.IOUtils.skip(unpacked, limit + 1) > limit
 
     def load(self, reader: DataFrameReader, files: Sequence[File]) -> DataFrame:
-        # Spark would look each path up, and spend a job on listing any long series of them.
-        paths = self.roots if len(files) == self._count else [file.path for file in files]
-        reader = reader.options(ignoreCorruptFiles=False, ignoreMissingFiles=False)
-        return reader.option("recursiveFileLookup", True).load([*map(_literal, paths)])
+        # Given the files, Spark would look each up, and spend a job on listing a long series.
+        # But a stream may have added to its sink since the files were checked.
+        by_roots = len(files) == self._count and not self._sinks
+        paths = self.roots if by_roots else [file.path for file in files]
+        reader = reader.options(
+            ignoreCorruptFiles=False, ignoreMissingFiles=False, recursiveFileLookup=True
+        )
+        if any(defeats_checksums(file.path) for file in files):
+            reader = reader.options(**_WITHOUT_CHECKSUMS)
+        if any(_is_beyond_escapes(path) for path in paths):
+            return reader.option("__globPaths__", False).load(paths)
+        return reader.load([re.sub(GLOB_MARK, r"\\\g<0>", path) for path in paths])
+
+    def _unpacked(self, file: File, stream: Any, streams: ExitStack) -> Any:
+        if re.search(r"\.zstd?$", file.path):  # Hadoop's codec may lack its native library
+            unpacked = self._jvm.com.github.luben.zstd.ZstdInputStream(stream)
+        elif codec := self._codecs.getCodec(self._system.path(file.path)):
+            unpacked = codec.createInputStream(stream)
+        else:
+            return stream
+        streams.callback(unpacked.close)
+        return unpacked
+
+    def _walk(self) -> dict[str, int]:
+        """The size of each file at or below the roots."""
+        sizes: dict[str, int] = {}
+        level = self._matches
+        while level:
+            sizes |= {path: size for path, size in level.items() if size is not None}
+            below = at_once(self._list, [path for path, size in level.items() if size is None])
+            level = {path: size for listing in below for path, size in listing.items()}
+            self._refuse_table(logs.table_format(level))
+            level = _visible(level)
+        return sizes
+
+    def _list(self, folder: str) -> Listing:
+        listing = self._system.children(folder)
+        if self._follows_sinks and f"{folder.rstrip('/')}/{logs.SINK_LOG}" in listing:
+            self._sinks.append(logs.Sink(self.spark, folder))
+            return self._system.children(folder)  # again, to see all that the log has by now
+        return listing
+
+    def _sinks_above(self) -> list[logs.Sink]:
+        """A glob or a partition reads a part of a sink. A file that is named is read as it is."""
+        if not self._follows_sinks:
+            return []
+        parts = [
+            path
+            for path, size in self._matches.items()
+            if (logs.is_partition(path) if size is None else self.globs)
+        ]
+        return [logs.Sink(self.spark, sink) for sink in logs.sinks_above(self._system, parts)]
 
     def _file(self, path: str, size: int) -> File:
         pairs = [name.split("=", 1) for name in path.split("/")[self._depth : -1] if "=" in name]
         return File(path, size, tuple((key, unquote(value)) for key, value in pairs))
 
-    def _list(self, folder: str) -> dict[str, int | None]:
-        with self._listing():
-            return self._entries(self._system.listStatus(self._path(folder)))
-
-    def _entries(self, statuses: Any) -> dict[str, int | None]:
-        """The size of each path; None for a folder."""
-        if not statuses:
-            return {}
-        paths = self._wrap(self._to_paths(statuses)).mkString("\0")  # each call to the JVM is slow
-        sizes = (status.getLen() if status.isFile() else None for status in statuses)
-        return dict(zip(paths.split("\0"), sizes, strict=True))
-
-    def _refuse_logs(self, paths: Iterable[str]) -> None:
-        for path in paths:
-            iceberg = re.search(r"/metadata/[^/]*\.metadata\.json", path)
-            if kind := "Iceberg" if iceberg else _LOGS.get(path.rpartition("/")[2]):
-                raise DataError(
-                    f"{self.name} holds files of a table in the {kind} format, and so deleted rows "
-                    f"too. Register the table in the catalog and pass {TABLE_PREFIX}NAME."
-                )
+    def _refuse_table(self, format: str | None) -> None:
+        if format:
+            raise DataError(
+                f"{self.name} holds files of a table in the {format} format, and so deleted rows "
+                f"too. Register the table in the catalog and pass {TABLE_PREFIX}NAME."
+            )
 
     @contextmanager
     def _listing(self) -> Iterator[None]:
         try:
             yield
-        except (Py4JJavaError, IllegalArgumentException) as error:
+        except (Py4JJavaError, PySparkException) as error:
             raise DataError(
-                f"{self.name!r} cannot be listed: {_cause(error)}. Check the path and its rights."
+                f"{self.name!r} cannot be listed: {cause_of(error)}. Check the path and its rights."
             ) from error
+
+
+def file_fact(scan: DataFrame, name: str) -> Column:
+    """A field of a scan's hidden `_metadata`, such as `file_path`, which is percent-encoded."""
+    column = "_metadata"
+    while column in map(str.lower, scan.columns):  # Spark gives way to a column of the files
+        column = f"_{column}"
+    return F.col(f"{column}.{name}")
 
 
 def open_table(spark: SparkSession, path: str) -> DataFrame:
     try:
         return spark.table(path.removeprefix(TABLE_PREFIX))
     except AnalysisException as error:
-        raise DataError(f"{path} cannot be opened: {_cause(error)} Check the name.") from error
+        raise DataError(f"{path} cannot be opened: {cause_of(error)} Check the name.") from error
 
 
 def input_locations(spark: SparkSession, path: str) -> list[str]:
@@ -183,14 +223,23 @@ def input_locations(spark: SparkSession, path: str) -> list[str]:
     return sorted(unquote(folder).replace(":///", ":/", 1) for folder in folders)
 
 
-def _hidden(path: str) -> bool:
+@contextmanager
+def _reading(file: File) -> Iterator[ExitStack]:
+    try:
+        with ExitStack() as streams:
+            yield streams
+    except (Py4JJavaError, OSError) as error:
+        raise unreadable(str(file), cause_of(error)) from error
+
+
+def _is_hidden(path: str) -> bool:
     return re.search(r"/(\.[^/]*|_[^/=]*|[^/]*\._COPYING_)$", path) is not None
 
 
-def _literal(path: str) -> str:
-    return re.sub(r"[\\*?\[\]{}]", r"\\\g<0>", path)
+def _visible(listing: Listing) -> Listing:
+    return {path: size for path, size in listing.items() if not _is_hidden(path)}
 
 
-def _cause(error: Exception) -> str:
-    text = error.java_exception.getMessage() if isinstance(error, Py4JJavaError) else str(error)
-    return shown(str(text).strip().partition("\n")[0])
+def _is_beyond_escapes(path: str) -> bool:
+    """Spark hands a path with escapes to Hadoop's globber, which fails on a colon."""
+    return bool(re.search(GLOB_MARK, path)) and ":" in "".join(split_root(path)[1])

@@ -15,7 +15,9 @@ from tests.conftest import QUICK_JVM, ROOT
 
 INSTALLED = ROOT / ".platforms"
 HOST = "127.0.0.1"
-KEY = "dummy"
+KEY = "dummy"  # of the servers' owner, who makes the bucket and stands for other programs
+JOBS_KEY = "jobs"
+PREFIX = "shop/team"  # on SeaweedFS, the jobs may read and write below it, and nowhere else
 
 
 def free_ports(count):
@@ -95,9 +97,15 @@ def moto(folder):
 
 @contextmanager
 def seaweedfs(folder):
-    keys = [{"accessKey": KEY, "secretKey": KEY}]
-    user = {"name": "test", "credentials": keys, "actions": ["Admin", "Read", "Write", "List"]}
-    (folder / "users.json").write_text(json.dumps({"identities": [user]}))
+    rights = {
+        KEY: ["Admin", "Read", "Write", "List"],
+        JOBS_KEY: [f"Read:seaweedfs/{PREFIX}/*", f"Write:seaweedfs/{PREFIX}/*", "List:seaweedfs"],
+    }
+    users = [
+        {"name": key, "credentials": [{"accessKey": key, "secretKey": key}], "actions": actions}
+        for key, actions in rights.items()
+    ]
+    (folder / "users.json").write_text(json.dumps({"identities": users}))
     services = ("s3", "master", "volume", "filer")
     names = [f"{service}.port{kind}" for service in services for kind in ("", ".grpc")]
     ports = dict(zip(names, free_ports(len(names)), strict=True))
@@ -106,8 +114,9 @@ def seaweedfs(folder):
     command += ["-s3", "-s3.config=users.json", "-master.volumeSizeLimitMB=64", "-volume.max=32"]
     command += ["-s3.localSocket=s3.sock", "-filer.localSocket=filer.sock"]
     command += [f"-{name}={port}" for name, port in ports.items()]
-    with _s3(folder, "seaweedfs", ports["s3.port"], command) as reached:
-        yield reached
+    with _s3(folder, "seaweedfs", ports["s3.port"], command) as (uri, settings):
+        # It takes a request to delete several files for one on the whole bucket, and refuses it.
+        yield uri, settings | {"fs.s3a.multiobjectdelete.enable": "false"}
 
 
 @contextmanager
@@ -118,8 +127,8 @@ def _s3(folder, bucket, port, command):
         "fs.s3a.path.style.access": "true",
         "fs.s3a.connection.ssl.enabled": "false",
         "fs.s3a.change.detection.mode": "none",
-        "fs.s3a.access.key": KEY,
-        "fs.s3a.secret.key": KEY,
+        "fs.s3a.access.key": JOBS_KEY,
+        "fs.s3a.secret.key": JOBS_KEY,
         # The default providers would go on to ask a cloud's metadata address.
         "fs.s3a.aws.credentials.provider": "org.apache.hadoop.fs.s3a.SimpleAWSCredentialsProvider",
     }
@@ -129,7 +138,7 @@ def _s3(folder, bucket, port, command):
         s3_client(settings).create_dir(bucket)
 
     with running(folder, bucket, *command, until=make_bucket):
-        yield f"s3a://{bucket}", settings
+        yield f"s3a://{bucket}/{PREFIX}", settings
 
 
 def s3_client(settings):

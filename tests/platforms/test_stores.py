@@ -61,7 +61,8 @@ def test_jobs_replace_a_result_of_the_release_though_one_is_killed(site, job):
     flags = ["--input", site.store.uri(site.root / "links.csv"), "--method", "nbi", "--top", 1]
     flags += ["--engine", "join", "--overwrite"]
     submit = [SUBMIT, "--master", "local[2]", "--driver-java-options", QUICK_JVM]
-    submit += ["--jars", ",".join(S3A)] * site.output.startswith("s3a:")
+    if site.output.startswith("s3a:"):
+        submit += ["--jars", ",".join(S3A)]
     conf = {f"spark.hadoop.{key}": value for key, value in site.settings.items()}
     conf |= {"spark.ui.enabled": "false", "spark.sql.shuffle.partitions": 2}
     for key, value in conf.items():
@@ -96,7 +97,7 @@ def test_a_kill_at_any_step_of_an_overwrite(site):
             victim.publish(site.spark, site.output, current := f"retry{step}")
             assert "report.html" in manifest_of(site)["files"] and label_of(site) == current
     assert manifest_of(site)["label"] == label_of(site) == f"killed{step}"
-    assert outcomes == {"old", "new", *["absent"] * site.output.startswith("hdfs:")}
+    assert outcomes == ({"old", "new", "absent"} if site.store.has_folders else {"old", "new"})
     labels = [table["label"].to_pylist() for table in seen]
     assert all(found == found[:1] * victim.PARTS for found in labels)
     assert len({found[0] for found in labels}) > step // 2

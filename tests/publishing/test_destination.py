@@ -11,7 +11,7 @@ from tests.publishing.conftest import finish
 
 
 def test_a_table_is_published_and_replaced_under_an_awkward_name(site):
-    name = "new/día [1] {a,b} 50%25 #?*"
+    name = "new/día [1] {a,b} 50%25 #?* 02:30+01"
     with site.publication(name + "/") as publication:
         publication.write_table("lists", site.spark.range(0, 3, 1, 1))
         assert not (site.root / name).exists()

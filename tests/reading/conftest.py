@@ -1,3 +1,4 @@
+import json
 from contextlib import ExitStack
 
 import pyarrow as pa
@@ -57,6 +58,13 @@ def read(inputs):
             return rows_of(*found.links(time=time, ages=ages))
 
     return read
+
+
+def sink_log(sizes):
+    """A batch in a Structured Streaming sink's log, which commits files by their URIs."""
+    facts = {"isDir": False, "modificationTime": 0, "blockReplication": 1, "blockSize": 2**25}
+    entries = [{"path": uri, "size": size, **facts, "action": "add"} for uri, size in sizes.items()]
+    return "\n".join(["v1", *map(json.dumps, entries)])
 
 
 def rows_of(table):

@@ -161,16 +161,54 @@ def tar_of(content):
         (gzip.compress(b"1,2\n"), "unpack it, or name it .gz"),
         (b"PK\x03\x04rest", "zip archive or a workbook"),
         ("user,item\n1,2\n".encode("utf-32"), "Save it as UTF-8"),
-        (b'[{"user": 1, "item": 2}]', "not JSON Lines"),
+        (b'{\n "rows": [\n  1\n ]\n}', "not JSON Lines, nor one JSON array"),
         (tar_of(b"1,2\n"), "is an archive: unpack it"),
         (bytes(range(256)), "is not text"),
         (b"1," * MAX_COLUMNS + b"1\n", "over 10,000 columns"),
     ],
-    ids=["gzip", "zip", "utf-32", "array", "tar", "binary", "wide"],
+    ids=["gzip", "zip", "utf-32", "wrapped array", "tar", "binary", "wide"],
 )
 def test_refusals(content, message):
     with pytest.raises(DataError, match=message):
         layout_of(content)
+
+
+FEED = "<feed>" + "<item><id>7</id></item>" * 4_000
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        ('<?xml version="1.0"?>\n<feed>\n<id>7</id>\n</feed>\n', "is XML"),
+        ('\n <rss xmlns:g="a">\n<g:id>7</g:id>\n</rss>', "is XML"),
+        ('<!-- stock -->\n<rows>\n<row id="7"/>\n</rows>', "is XML"),
+        ("<Error><Code>AccessDenied</Code></Error>", "is XML"),
+        ("<a><b>x, y</b>, <b>z</b></a>", "is XML"),
+        (FEED, "is XML"),
+        ("<!DOCTYPE html>\n<title>Sign in</title>\n", "is HTML"),
+        ('<HTML lang="en">\n<body>a,b\nc,d\n', "is HTML"),
+        ("<table>\n<tr><td>1</td><td>2</td></tr>\n</table>", "HTML"),
+    ],
+    ids=lambda value: value[:12],
+)
+def test_markup_is_refused_by_name(content, name, encoding):
+    with pytest.raises(DataError, match=f"links.csv.* {name}"):
+        layout_of(content.encode(encoding), ("item",))
+
+
+@pytest.mark.parametrize(
+    ("content", "first"),
+    [
+        ("<user>,<item>\n1,2\n", ("1", "2")),
+        ("user,item,note\n1,2,<html><p>a</p></html>\n", ("1", "2")),
+        ("<b>Up</b>,12\n<b>It</b>,13\n", ("<b>Up</b>", "12")),
+        ("[user],[item]\n1,2\n", ("1", "2")),
+        ("[1],2\n[3],4\n", ("[1]", "2")),
+    ],
+)
+def test_brackets_alone_make_no_markup_or_array(content, first):
+    assert sampled(content)[0] == first
 
 
 @pytest.mark.parametrize("options", [{"encoding": "nope"}, {"separator": '"'}, {"sep": ","}])

@@ -11,8 +11,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from prefdiff_spark._reading.files import File, Source, at_once
-from prefdiff_spark._reading.formats import columnar, text
+from prefdiff_spark._reading.files import File, Source
+from prefdiff_spark._reading.filesystem import at_once
+from prefdiff_spark._reading.formats import columnar, json_array, text
 from prefdiff_spark._reading.formats.sheet import Cells, Chosen, Sheet, folder_fields, from_folders
 from prefdiff_spark._reading.options import Request
 from prefdiff_spark._runtime.errors import DataError
@@ -30,9 +31,12 @@ def find_sheets(source: Source, request: Request) -> list[Sheet]:
             format = columnar.format_of(file, peek)
             if given != "auto" and format != (given if given in ("parquet", "orc") else "text"):
                 raise DataError(f"{file} holds {format}, not {given}. Leave out --format.")
-            if format == "text":
-                return text.sheet(file, peek, request, seen)
-            return columnar.sheet(file, format, peek)
+            if format != "text":
+                return columnar.sheet(file, format, peek)
+            sheet = text.sheet(file, peek, request, seen)
+        if sheet and sheet.layout.array:
+            json_array.refuse_large(source, file)
+        return sheet
 
     files, sheets = source.list_files(), dict[object, Sheet]()
     for file, found in zip(files, at_once(look, files), strict=True):
@@ -77,6 +81,6 @@ def read_cells(source: Source, sheets: Sequence[Sheet], chosen: Chosen, request:
 
     if sheet.layout:
         return text.read(source, sheet, stored, request, complete)
-    cells = columnar.load(source, sheet, stored).withColumn("file", F.input_file_name())
+    cells = columnar.load(source, sheet, stored)
     sizes = [file.size for file in sheet.files]
     return Cells(complete(cells), costly=sum(sizes) < (len(sizes) - FEW_FILES) * SMALL_FILE)

@@ -13,7 +13,7 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type
 
 from prefdiff_spark._reading.failures import unreadable
-from prefdiff_spark._reading.files import File, Peek, Source
+from prefdiff_spark._reading.files import File, Peek, Source, file_fact
 from prefdiff_spark._reading.formats import sheet as sheets
 from prefdiff_spark._reading.formats.sheet import EACH, PADDED, Chosen, Field, Path, Sample, Sheet
 from prefdiff_spark._reading.formats.text import HEAD_BYTES
@@ -67,8 +67,11 @@ def table_sheet(table: DataFrame, name: str) -> Sheet:
 
 
 def load(source: Source, sheet: Sheet, chosen: Chosen) -> DataFrame:
+    """`file`, and the chosen columns."""
     reader = source.spark.read.format(sheet.format).schema(sheets.schema_of(chosen.values()))
-    return select(source.load(reader, sheet.files), chosen)
+    scan = source.load(reader, sheet.files)
+    file = file_fact(scan, "file_path").alias("file")
+    return sheets.picked(scan.select(file, F.struct("*").alias("record")), chosen)
 
 
 def select(table: DataFrame, chosen: Chosen) -> DataFrame:

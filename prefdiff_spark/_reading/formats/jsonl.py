@@ -30,7 +30,10 @@ def sample_objects(lines: Sequence[str], where: str) -> Sample:
             if line.lstrip().startswith("{"):
                 objects.append(dict(_leaves(json.loads(line, parse_float=str), ())))
     if not objects or lines[0].lstrip().startswith("["):
-        raise DataError(f"{where} is not JSON Lines. Write one object on each line, with no array.")
+        raise DataError(
+            f"{where} is not JSON Lines, nor one JSON array. Write one object on each line, or "
+            "an array with nothing around it."
+        )
     paths = dict.fromkeys(path for found in objects for path in found)
     inner = {path[:end] for path in paths for end in range(len(path))}  # though null in some rows
     fields = [leaf(path, T.StringType()) for path in paths if path not in inner]

@@ -4,24 +4,21 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from prefdiff_spark._reading.formats import json_array
 from prefdiff_spark._reading.formats.dialect import ONE_COLUMN, SPACES, Dialect
 from prefdiff_spark._reading.formats.encoding import find_encoding, is_wide
+from prefdiff_spark._reading.formats.foreign import refuse_binary, refuse_markup
 from prefdiff_spark._reading.formats.header import find_outline, usual_width
 from prefdiff_spark._reading.formats.jsonl import sample_objects
 from prefdiff_spark._reading.formats.separator import find_dialect, separator_name
 from prefdiff_spark._reading.formats.sheet import Field, Sample
-from prefdiff_spark._reading.options import ID_ROLES, Request
+from prefdiff_spark._reading.options import ID_ROLES, MAX_LINE_BYTES, Request
 from prefdiff_spark._runtime.errors import DataError
 
 REMARK = r"\A([#%]+|//)(\s|$)"
 MAX_COLUMNS = 10_000
 
-_NOT_TEXT = {
-    rb"\x1f\x8b|BZh91AY|\x28\xb5\x2f\xfd": "is compressed: unpack it, or name it .gz, .bz2 or .zst",
-    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "is a zip archive or a workbook: unpack it, or save it as CSV",
-    rb"(?s).{257}ustar[\0 ]|\xfd7zXZ|7z\xbc\xaf|Rar!\x1a": "is an archive: unpack it",
-    rb"Obj\x01.{1,2}avro": "is Avro: register it in the catalog and pass table:NAME",
-}
+_LEAST_LINES = 5  # that a head must show, unless they are very long
 _BARE = Dialect(SPACES, "none")
 _NETFLIX_CELLS = {1: ["user"], 2: ["user", "time"], 3: ["user", "rating", "time"]}
 
@@ -40,32 +37,48 @@ class Layout:
     accented: bool = False  # whether the rows show that the file is UTF-8, not just ASCII
     quoted: bool = False
     multiline: bool = False
+    array: bool = False  # whether the JSON objects stand in one array, and not on a line each
+    bare: bool = False  # whether that array holds values in place of objects
 
     def __str__(self) -> str:
-        facts = [self.format, self.encoding + " (a guess; see --encoding)" * self.encoding_guessed]
+        facts = ["JSON array" if self.array else self.format, self.encoding]
+        if self.encoding_guessed:
+            facts[-1] += " (a guess; see --encoding)"
         if self.format in ("csv", "adjacency") and self.dialect.separator != ONE_COLUMN:
             facts.append(f"{separator_name(self.dialect.separator)} between cells")
-        facts += ["header" if self.header else "no header"] * (self.format == "csv")
-        facts += ["quotes escaped by backslash"] * (self.dialect.quotes == "backslash")
-        return ", ".join(facts + ["line breaks in cells"] * self.multiline)
+        if self.format == "csv":
+            facts.append("header" if self.header else "no header")
+        if self.dialect.quotes == "backslash":
+            facts.append("quotes escaped by backslash")
+        if self.multiline:
+            facts.append("line breaks in cells")
+        return ", ".join(facts)
 
 
 Head = tuple[Layout, Sample, list[str]]  # with the lines above the rows
 
 
 def find_layout(head: bytes, whole: bool, request: Request, where: str) -> Head | None:
-    """None for a file with no rows. `whole` says that the head is all of the file."""
-    if advice := next((say for magic, say in _NOT_TEXT.items() if re.match(magic, head)), None):
-        raise DataError(f"{where} {advice}.")
-    encoding, guessed = find_encoding(head, request.options.encoding, where)
+    """None if the head shows no rows, or too few. `whole` says that it is all of the file."""
+    refuse_binary(head, where)
+    # A character that the head cuts in two is no sign of another encoding.
+    uncut = head if whole else head.rstrip(bytes(range(128, 256)))
+    encoding, guessed = find_encoding(uncut, request.options.encoding, where)
     text = head.decode(encoding, "replace" if is_wide(encoding) else "surrogateescape")
     controls = re.findall(r"[\x00\x04-\x08\x0e-\x1f]", text[:1000])
     if len(set(controls)) > 4 or len(controls) > len(text[:1000]) / 3:
         raise DataError(f"{where} is not text, Parquet or ORC. Check the path, or pass --encoding.")
-    text, line_end = text.removeprefix("\ufeff"), "\n\r"[text.count("\r") > 2 * text.count("\n")]
-    text = re.sub(r"\r\n?", "\n", text)
-    text = text if whole else text[: text.rfind("\n") + 1]
-    if not (found := text.strip() and _find_format(text, request, where)):
+    line_end = "\r" if text.count("\r") > 2 * text.count("\n") else "\n"
+    text = re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff"))
+    refuse_markup(text, where)
+    if request.options.format in ("auto", "jsonl") and json_array.begins(text):
+        found = _array(text, whole, where)
+    elif whole or text.count("\n") >= _LEAST_LINES or len(head) > MAX_LINE_BYTES:
+        text = text if whole else text[: text.rfind("\n") + 1]
+        found = _find_format(text, request, where) if text.strip() else None
+    else:
+        found = None
+    if not found:
         return None
     layout, sample, above = found
     if len(sample) > MAX_COLUMNS:
@@ -74,6 +87,13 @@ def find_layout(head: bytes, whole: bool, request: Request, where: str) -> Head 
     accented = encoding == "utf-8" and bool(re.search(r"[^\x00-\x7f\udc80-\udcff]", rows))
     layout = replace(layout, encoding=encoding, encoding_guessed=guessed, line_end=line_end)
     return replace(layout, accented=accented), sample, [line for line in above if line.strip()]
+
+
+def _array(text: str, whole: bool, where: str) -> Head | None:
+    lines, bare = json_array.head_lines(text, whole, where)
+    if not lines:
+        return None
+    return Layout("jsonl", array=True, bare=bare), sample_objects(lines, where), []
 
 
 def _find_format(text: str, request: Request, where: str) -> Head | None:

@@ -3,7 +3,7 @@
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from prefdiff_spark._reading.files import Source
+from prefdiff_spark._reading.files import Source, file_fact
 from prefdiff_spark._reading.formats.dialect import Dialect
 from prefdiff_spark._reading.formats.encoding import decoded, is_wide, java_name
 from prefdiff_spark._reading.formats.layout import Layout
@@ -13,36 +13,44 @@ MAX_ROW_LINES = 10_000
 
 
 def read_lines(source: Source, sheet: Sheet) -> DataFrame:
-    """`value`: the bytes of each line below the header. UTF-16 has become UTF-8."""
-    reader, files, layout = source.spark.read.format("text"), sheet.files, sheet.layout
-    encoding = layout.encoding
+    """The lines below the header: `file`, `block` (where its split starts) and `value`.
+
+    The value is the line's bytes, but UTF-16 has become UTF-8.
+    """
+    layout, encoding = sheet.layout, sheet.layout.encoding
+    reader, value = source.spark.read.format("text"), F.col("value")
     if is_wide(encoding):
         reader = reader.options(encoding=java_name(encoding), lineSep=layout.line_end)
-        text = decoded(F.col("value"), encoding)
         edges = r"\A\ufeff" if layout.multiline else r"\A\ufeff|\r\z"
-        lines = source.load(reader, files).select(F.regexp_replace(text, edges, "").alias("value"))
+        value = F.regexp_replace(decoded(value, encoding), edges, "")
         encoding = "utf-8"
-    else:
+    elif layout.multiline:
         # Naming the line end keeps a carriage return that is part of a quoted cell.
-        reader = reader.option("lineSep", layout.line_end) if layout.multiline else reader
-        lines = source.load(reader, files)
+        reader = reader.option("lineSep", layout.line_end)
+    scan = source.load(reader, sheet.files)
+    lines = scan.select(
+        file_fact(scan, "file_path").alias("file"),
+        file_fact(scan, "file_block_start").alias("block"),
+        value.alias("value"),
+    )
     # Lines carry no numbers in Spark, so the header is known by its content, wherever it recurs.
     preamble = [
         F.lit((start + line + end).encode(encoding, "surrogateescape")).cast("string")
         for line in sheet.above
-        for start in ["", "\ufeff"][: 1 + (encoding == "utf-8")]
-        for end in ["", "\r"][: 1 + layout.multiline]
+        for start in (["", "\ufeff"] if encoding == "utf-8" else [""])
+        for end in (["", "\r"] if layout.multiline else [""])
     ]
     return lines.where(~F.col("value").isin(preamble)) if preamble else lines
 
 
 def decode_lines(lines: DataFrame, layout: Layout) -> DataFrame:
-    """`file`, `content`, `span` (in lines), `utf8` (whether it is valid) or else `bytes`."""
+    """`file`, `block`, `content`, `span` (in lines), `utf8` (if it is valid) or else `bytes`."""
     raw = F.col("value")
     wide = is_wide(layout.encoding)
     is_utf8 = F.lit(False) if wide else decoded(raw, "utf-8") == raw
     return lines.select(
-        F.input_file_name().alias("file"),
+        "file",
+        "block",
         (raw if wide else decoded(raw, layout.encoding)).alias("content"),
         F.lit(1).cast("long").alias("span"),
         is_utf8.alias("utf8"),
@@ -52,7 +60,7 @@ def decode_lines(lines: DataFrame, layout: Layout) -> DataFrame:
 
 def numbered(lines: DataFrame) -> DataFrame:
     """Adds `place`, which orders the lines of a file alike however often a task is tried."""
-    place = F.struct(F.expr("input_file_block_start()"), F.monotonically_increasing_id())
+    place = F.struct("block", F.monotonically_increasing_id())
     return lines.withColumn("place", place)
 
 

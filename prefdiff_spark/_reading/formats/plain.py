@@ -57,7 +57,7 @@ def _is_dated(sheet: Sheet, chosen: Chosen) -> bool:
 
 def _cell_patterns(sheet: Sheet, chosen: Chosen, ids: dict[str, int], decimal: str) -> list[str]:
     layout, separator = sheet.layout, sheet.layout.dialect.separator
-    special = literal(separator) + r'"\\' + r"\t" * (separator == SPACES)
+    special = literal(separator) + r'"\\' + (r"\t" if separator == SPACES else "")
     # Java reads a byte that is not UTF-8 as U+FFFD.
     foreign = r"\p{Z}\ufeff\ufffd" if layout.accented else r"\x7f-\x{10ffff}"
     letter = rf"[^\x00-\x20{foreign}{special}]"
@@ -86,12 +86,10 @@ def parse(lines: DataFrame, sheet: Sheet, chosen: Chosen) -> DataFrame:
     line, dialect, dated = F.col("value"), sheet.layout.dialect, _is_dated(sheet, chosen)
     lines, separator = lines.where(~dialect.is_blank(line)), dialect.separator
     if sheet.format == "adjacency":
-        cells = lines.select(
-            F.split(F.btrim(line, F.lit(separator)), literal(separator)).alias("c")
-        )
+        split = F.split(F.btrim(line, F.lit(separator)), literal(separator))
+        cells = lines.select("file", split.alias("c"))
         items = F.explode_outer(F.slice("c", 2, F.size("c")))
-        links = cells.select(F.get("c", 0).alias("user"), items.alias("item"))
-        return links.withColumn("file", F.input_file_name())
+        return cells.select(F.get("c", 0).alias("user"), items.alias("item"), "file")
 
     def cell(role: str, at: int) -> Column:
         text = F.substring_index(line, separator, at + 1)
@@ -102,8 +100,9 @@ def parse(lines: DataFrame, sheet: Sheet, chosen: Chosen) -> DataFrame:
             return F.concat(F.btrim(text, F.lit("Z")), zone)
         return text
 
-    texts = lines.select([cell(role, field.path[0]).alias(role) for role, field in chosen.items()])
+    named = [cell(role, field.path[0]).alias(role) for role, field in chosen.items()]
+    texts = lines.select(*named, "file")
     kinds = dict.fromkeys(_NUMBERS, "double") | {"time": "timestamp" if dated else "long"}
     # Spark may run the caller's filters before ours, so a cast must not fail on any line.
     casts = [f"try_cast(`{role}` AS {kinds.get(role, 'string')}) AS `{role}`" for role in chosen]
-    return texts.selectExpr(*casts, "input_file_name() AS file")
+    return texts.selectExpr(*casts, "file")

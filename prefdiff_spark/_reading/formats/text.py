@@ -9,7 +9,7 @@ from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
 from prefdiff_spark._reading.files import File, Peek, Source
-from prefdiff_spark._reading.formats import plain
+from prefdiff_spark._reading.formats import json_array, plain
 from prefdiff_spark._reading.formats.cells import parse
 from prefdiff_spark._reading.formats.dialect import backslash_vote
 from prefdiff_spark._reading.formats.encoding import WESTERN, guess_code_page, is_ascii
@@ -31,13 +31,9 @@ def sheet(file: File, peek: Peek, request: Request, seen: dict[bytes, Sheet]) ->
     first = first if re.search(rb"[A-Za-z]", first) else re.sub(rb"\d+", b"0", first)
     if first in seen and head.isascii():
         return seen[first]
-    while True:
-        whole, lines = len(head) < size, max(head.count(b"\n"), head.count(b"\r"))
-        if whole or lines >= 5 or (lines and size > MAX_LINE_BYTES) or b"\0" in head[:512]:
-            if found := find_layout(head, whole, request, str(file)):
-                break
-            if whole:
-                return None
+    while not (found := find_layout(head, len(head) < size, request, str(file))):
+        if len(head) < size:
+            return None
         if size > MAX_LINE_BYTES:
             raise DataError(
                 f"{file} has no whole row in its first {MAX_LINE_BYTES // 2**20} MiB, which is "
@@ -58,11 +54,17 @@ def add_late_keys(source: Source, sheets: Sequence[Sheet], request: Request) -> 
     for name in filter(None, map(request.column_given, request.required)):
         for sheet in sheets:
             if not name.isdecimal() and plain_name(name) not in known:
-                lines = decode_lines(read_lines(source, sheet), sheet.layout).select("content")
+                lines = _decoded_lines(source, sheet).select("content")
                 rows = lines.where(lines.content.contains(f'"{name.split(".")[-1]}"')).head(200)
                 late = sample_objects(["{}", *(row.content for row in rows)], sheet.where)
                 sheet.fields += tuple(field for field in late if field.name == name)
                 known |= {plain_name(field.name) for field in sheet.fields}
+
+
+def _decoded_lines(source: Source, sheet: Sheet) -> DataFrame:
+    if sheet.layout.array:
+        return json_array.read_elements(source, sheet)
+    return decode_lines(read_lines(source, sheet), sheet.layout)
 
 
 def read(
@@ -73,7 +75,7 @@ def read(
     complete: Callable[..., DataFrame],
 ) -> Cells:
     """The lines that need the parser. Their sequel is the plain lines, or a mended layout."""
-    layout, lines = sheet.layout, read_lines(source, sheet)
+    layout = sheet.layout
     is_plain, spelling = plain.test(sheet, chosen, request.options.decimal)
 
     def sequel(findings: Sequence[Row]) -> tuple[bool, list[Cells]]:
@@ -90,7 +92,11 @@ def read(
         rest = plain.parse(lines.where(is_plain) if findings else lines, sheet, chosen)
         return bool(findings), [Cells(complete(rest), spelling)]
 
-    odd = decode_lines(lines if is_plain is None else lines.where(~is_plain), layout)
+    if is_plain is None:
+        odd = _decoded_lines(source, sheet)
+    else:
+        lines = read_lines(source, sheet)
+        odd = decode_lines(lines.where(~is_plain), layout)
     cells = _with_clues(parse(odd, layout, chosen), layout, [*chosen], request)
     clues = [F.sum("votes").alias("votes"), *(F.max(name).alias(name) for name in _CLUES)]
     return Cells(complete(cells), costly=is_plain is None, clues=clues, sequel=sequel)
