@@ -59,11 +59,13 @@ def plain_name(name: str) -> str:
     return re.sub(r":(token|float)(_seq)?$|[\W_]", "", name.strip().casefold())
 
 
+def words_in(name: str) -> set[str]:
+    """Of a name such as `signupDate` or `user.signup_date`, in lower case."""
+    return {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", name)}
+
+
 def has_word(name: str, words: str) -> bool:
-    """Whether one of the words is in a name such as `signupDate` or `user.signup_date`."""
-    return not set(words.split()).isdisjoint(
-        map(str.lower, re.findall("[A-Z]?[a-z]+|[A-Z]+", name))
-    )
+    return not words_in(name).isdisjoint(words.split())
 
 
 def rank(role: str, name: str) -> int | None:

@@ -17,7 +17,8 @@ MAX_ID_LENGTH = 4096
 ID_ROLES = ("user", "item")
 SEPARATORS = {"hive": "\x01", "tab": "\t", "comma": ",", "semicolon": ";", "pipe": "|"}
 SEPARATORS |= {"::": "::", "space": " "}
-COLUMN_FLAGS = [f"{role}_col" for role in (*ID_ROLES, "rating", "time", "event", "weight")]
+_KNOWN_ROLES = (*ID_ROLES, "rating", "time", "event", "weight")
+COLUMN_FLAGS = [f"{role}_col" for role in _KNOWN_ROLES]
 COLUMN_FORMATS = {"parquet", "orc", "table", "csv", "jsonl"}
 
 _FORMATS_OF_OPTION = dict.fromkeys([*COLUMN_FLAGS, "decimal"], COLUMN_FORMATS) | {
@@ -118,6 +119,16 @@ class Request:
     @property
     def side_table(self) -> bool:
         return bool(self.id_types)
+
+    @property
+    def attributes(self) -> list[str]:
+        """The roles of a side table's columns that are matched or capped."""
+        return [role for role in self.names if role not in _KNOWN_ROLES]
+
+    @property
+    def new_users(self) -> bool:
+        """Histories have the input's column names, and other users than the input."""
+        return "user" in self.names
 
     def column_given(self, role: str) -> str | None:
         flag = getattr(self.options, f"{role}_col", None)

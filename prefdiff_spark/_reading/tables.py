@@ -1,11 +1,11 @@
 """From paths to tables with the caller's columns and types."""
 
 import logging
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import reduce
-from urllib.parse import quote
+from functools import partial, reduce
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -13,22 +13,21 @@ from pyspark.sql import types as T
 
 from prefdiff_spark._links.spelling import EXACT_BELOW, MISSING, integer_part, typed_id
 from prefdiff_spark._reading.failures import EXCERPT_LENGTH, explained_failures, guarded, shown
-from prefdiff_spark._reading.files import TABLE_PREFIX, Source, open_table
-from prefdiff_spark._reading.formats import columnar, find_sheets, read_cells
-from prefdiff_spark._reading.formats.sheet import INTEGER, WORD, Cells, Field, Sheet
-from prefdiff_spark._reading.names import plain_name, role_of
+from prefdiff_spark._reading.formats.sheet import INTEGER, WORD, Field, Sheet
+from prefdiff_spark._reading.names import role_of
 from prefdiff_spark._reading.options import ID_ROLES, Request, refuse_idle_options
 from prefdiff_spark._reading.rules import ids
-from prefdiff_spark._reading.rules.roles import choose, seems_timed
+from prefdiff_spark._reading.rules.roles import choose, flagged_field, seems_timed
+from prefdiff_spark._reading.rules.side_ids import KnownIds, settle_ids
 from prefdiff_spark._reading.rules.survey import (
     WAYS,
     Part,
     count_malformed,
-    examine,
     measure,
     settle,
 )
-from prefdiff_spark._runtime.errors import DataError, SettingsError
+from prefdiff_spark._reading.scanning import Scanner
+from prefdiff_spark._runtime.errors import DataError
 
 log = logging.getLogger(__name__)
 
@@ -53,9 +52,8 @@ class Table:
         """The ids of a side table whose column is the one that a flag names."""
         return {
             role
-            for role, name in self.request.side_columns.items()
-            for choice in self.choices
-            if role in choice and plain_name(choice[role].name) == plain_name(name)
+            for role in self.request.id_types
+            if any(flagged_field(role, sheet, self.request) for sheet in self.sheets)
         }
 
 
@@ -70,7 +68,7 @@ def read_links(
     options, parts = requests[0][1].options, [part for table in tables for part in table.parts]
     sheets = [pair for table in tables for pair in zip(table.sheets, table.choices, strict=True)]
     refuse_idle_options(options, {sheet.format for sheet, _ in sheets})
-    given = [T.StringType()] * (options.ids == "string")
+    given = [T.StringType()] if options.ids == "string" else []
     kinds = {role: {_id_type(part, role) for part in parts} for role in ID_ROLES}
     types = {role: ids.common_id_type([*kinds[role], *given]) for role in ID_ROLES}
     worded = {r for r in ID_ROLES for p in parts if given or _spelling(p, r) == WORD}
@@ -95,15 +93,16 @@ def read_links(
 def read_side_table(path: str, request: Request, links: DataFrame, cleanup: ExitStack) -> Table:
     """A list of users, items or pairs. An id that does not fit the links' type is null."""
     spark, types = links.sparkSession, request.id_types
+    known = {role: KnownIds(links, role, cleanup) for role in types}
     try:
-        table = _read(spark, path, request, cleanup)
+        table = _read(spark, path, request, cleanup, known)
     except DataError as error:
-        if " --" not in str(error):
+        if not re.search(r" --(?!side-)", str(error)):
             raise
         header = ",".join(request.names.get(role, role) for role in request.required)
         raise DataError(
-            f"{error} Those flags describe only the links: save this table as Parquet, or as "
-            f"UTF-8 CSV with the header {header}."
+            f"{error} The flags for reading describe only the links: save this table as Parquet, "
+            f"or as UTF-8 CSV with the header {header}."
         ) from error
     if not table.parts:
         nulls = [F.lit(None).cast(types.get(r, "string")).alias(r) for r in request.required]
@@ -111,57 +110,46 @@ def read_side_table(path: str, request: Request, links: DataFrame, cleanup: Exit
         return table
     _finish(table, types, set(), shown(path))
     for role in (role for role in types if types[role] == T.StringType()):
+        guarded_ids = ids.is_guarded(F.col(role))
+        if not table.rows.where(guarded_ids).isEmpty() and links.where(guarded_ids).isEmpty():
+            table.rows = table.rows.withColumn(role, ids.unguarded(F.col(role)))
         ids.refuse_misses(links, table.rows, role)
-        for sheet in (s for s in table.sheets if s.format == "csv" and len(s.fields) == 1):
-            name = sheet.fields[0].name
-            if sheet.named and not (role_of(name) or links.where(F.col(role) == name).isEmpty()):
-                raise DataError(
-                    f"{sheet.where} begins with {name!r}, which could be a header, and is among "
-                    f"the links' {role}s. Put the header {role} above it."
-                )
+        _refuse_id_as_header(table, links, role)
     table.rows = table.rows.drop("file")
     return table
 
 
-def _read(spark: SparkSession, path: str, request: Request, cleanup: ExitStack) -> Table:
-    parts = []
+def _refuse_id_as_header(table: Table, links: DataFrame, role: str) -> None:
+    for sheet in (s for s in table.sheets if s.format == "csv" and len(s.fields) == 1):
+        name = sheet.fields[0].name
+        if sheet.named and not (role_of(name) or links.where(F.col(role) == name).isEmpty()):
+            raise DataError(
+                f"{sheet.where} begins with {name!r}, which could be a header, and is among "
+                f"the links' {role}s. Put the header {role} above it."
+            )
+
+
+def _read(
+    spark: SparkSession,
+    path: str,
+    request: Request,
+    cleanup: ExitStack,
+    known: Mapping[str, KnownIds] = {},
+) -> Table:
+    """A side table comes with the links' `known` ids, by role."""
     with explained_failures(path):
-        sheets, choices, pending = _open(spark, path, request)
-        while pending:
-            with ExitStack() as attempt:
-                part = examine(cells := pending.pop(), request, attempt)
-                stands, more = cells.sequel(part.findings or [])
-                pending += more
-                if stands:
-                    parts.append(part)
-                    cleanup.enter_context(attempt.pop_all())
+        scanner = Scanner(spark, path, request)
+        sheets, read_texts = scanner.sheets, partial(scanner.texts, cleanup=cleanup)
+        settled = [settle_ids(sheet, request, known, read_texts) for sheet in sheets]
+        choices = choose(sheets, request, settled)
+        parts = scanner.parts(list(zip(sheets, choices, strict=True)), request, cleanup)
     ways = {role: settle(role, parts, request.options, shown(path)) for role in WAYS}
     if request.future and ways["time"] not in (None, request.options.date_order):
         options = request.options.model_copy(update={"date_order": ways["time"]})
-        return _read(spark, path, replace(request, options=options), cleanup)  # to see the future
+        dated = replace(request, options=options)
+        return _read(spark, path, dated, cleanup, known)  # to see the future
     malformed = count_malformed(parts, request.options.max_malformed)
     return Table(request, sheets, choices, parts, ways, malformed)
-
-
-def _open(
-    spark: SparkSession, path: str, request: Request
-) -> tuple[list[Sheet], list[dict[str, Field]], list[Cells]]:
-    if path.startswith(TABLE_PREFIX):
-        if request.options.format != "auto":
-            raise SettingsError(f"--format does not apply to {path}. Leave it out.")
-        sheets = [columnar.table_sheet(table := open_table(spark, path), path)]
-        choices = choose(sheets, request)
-        cells = columnar.select(table, choices[0]).withColumn("file", F.lit(quote(path)))
-        return sheets, choices, [Cells(cells)]
-    sheets = find_sheets(source := Source(spark, path), request)
-    choices, scans = choose(sheets, request), dict[tuple, list[Sheet]]()
-    for sheet, choice in zip(sheets, choices, strict=True):
-        scans.setdefault((sheet.format, sheet.layout, *choice.items()), []).append(sheet)
-    return (
-        sheets,
-        choices,
-        [read_cells(source, scans[key], dict(key[2:]), request) for key in scans],
-    )
 
 
 def _finish(table: Table, types: Mapping[str, T.DataType], numeric: set[str], where: str) -> None:
@@ -172,9 +160,13 @@ def _finish(table: Table, types: Mapping[str, T.DataType], numeric: set[str], wh
         ", ".join([str(s.layout or s.format), *(f"{r} = {f.name!r}" for r, f in c.items())]): None
         for s, c in zip(table.sheets, table.choices, strict=True)
     }
-    facts = [*layouts][:3] + [f"{len(layouts) - 3} more layouts"] * (len(layouts) > 3)
-    facts += ["decimal comma"] * ("comma" in table.ways.values())
-    facts += ["month before day"] * (table.ways["time"] == "mdy")
+    facts = [*layouts][:3]
+    if len(layouts) > 3:
+        facts.append(f"{len(layouts) - 3} more layouts")
+    if "comma" in table.ways.values():
+        facts.append("decimal comma")
+    if table.ways["time"] == "mdy":
+        facts.append("month before day")
     table.detected = "; ".join(facts + [f"{r} ids {t.simpleString()}" for r, t in types.items()])
     log.info("Reading %s: %s", where, table.detected)
 
@@ -186,12 +178,11 @@ def _rows(
     values = {role: F.col(role) for role in ("file", *table.choices[0])}
     values |= {role: measure(role, table.ways[role] or "") for role in WAYS if role in values}
     values |= {role: _id(part, role, kind, role in numeric) for role, kind in types.items()}
-    message = (
-        "a malformed row %s: %s."
-        + " Mend it, or allow a share with --max-malformed SHARE." * (not side)
-    )
+    message = "a malformed row %s: %s."
+    if not side:
+        message += " Mend it, or allow a share with --max-malformed SHARE."
     malformed = F.format_string(message, "fault", F.substring("content", 1, EXCERPT_LENGTH))
-    complaints = [F.when(F.isnotnull("fault"), malformed)] * (part.findings is None)
+    complaints = [F.when(F.isnotnull("fault"), malformed)] if part.findings is None else []
     for role in types:
         if isinstance(kind := cells.schema[role].dataType, T.FractionalType):
             fix = "Pass --ids string" if isinstance(kind, T.DecimalType) else "Export ids as text"

@@ -26,12 +26,13 @@ def run(job, tmp_path, monkeypatch):
     return run
 
 
-def check_lists(done, users, is_eligible):
+def check_lists(done, users, is_eligible, **capped):
     lists, scores = done.table("recommendations"), DENSE.scores(NBI)
     for user in users:
         at = DENSE.users.index(user)
         eligible = (DENSE.a[at] == 0) & [is_eligible(user, item) for item in DENSE.items]
-        DENSE.check_list(lists[lists["user"] == user].to_dict("records"), scores[at], eligible, TOP)
+        listed = lists[lists["user"] == user].to_dict("records")
+        DENSE.check_list(listed, scores[at], eligible, TOP, **capped)
 
 
 @pytest.mark.slow
@@ -44,6 +45,31 @@ def test_joined_tags_match_users_that_pandas_saved_as_floats(run):
     assert refused.status == 2 and "--value-separator '|'" in refused.err
     done = run("--match", "tag", "--value-separator", "pipe", **tables)
     check_lists(done, wishes, lambda user, item: wishes[user] in (None, *tags[item]))
+
+
+@pytest.mark.long
+def test_a_block_list_with_two_ids_blocks_by_the_one_that_fits(run):
+    gone = DENSE.items[::3]
+    done = run(block_items={"SKU": [f"P-{item}" for item in gone], "ID": gone, "Stock": 1})
+    check_lists(done, DENSE.users, lambda user, item: item not in gone)
+    text = f"block-items: {len(gone)} of {len(DENSE.items)} items are blocked"
+    record = {"rule": "block_items", "count": len(gone), "of": len(DENSE.items), "text": text}
+    assert done.manifest["reach"] == [record] and text in done.out
+
+
+@pytest.mark.slow
+def test_a_cap_on_arrays_and_on_a_dump_with_nulls(run, tmp_path):
+    brands = [item % 3 or None for item in DENSE.items]
+    arrays = [[float(brand)] if brand else [] for brand in brands]
+    pd.DataFrame({"item": DENSE.items, "brand": arrays}).to_parquet("arrays")
+    flags, dump = ("--max-per", "brand=1", "--overwrite"), [brand or "NULL" for brand in brands]
+    for source, tables in [
+        (("--items", tmp_path / "arrays"), {}),
+        ((), {"items": {"item": DENSE.items, "brand": dump}}),
+    ]:
+        done = run(*flags, *source, **tables)
+        check_lists(done, DENSE.users, lambda user, item: True, groups=brands, cap=1)
+        assert f"brand: {brands.count(None)} of {len(brands)} items have none" in done.out
 
 
 @pytest.mark.long

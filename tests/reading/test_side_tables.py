@@ -2,6 +2,9 @@
 
 import pytest
 
+from prefdiff_spark._reading.formats.sheet import Field
+from prefdiff_spark._reading.rules.hints import Hint
+from prefdiff_spark._reading.rules.side_ids import Fit, best_fits
 from prefdiff_spark._runtime.errors import DataError
 from tests.reading.conftest import rows_of
 
@@ -10,9 +13,9 @@ from tests.reading.conftest import rows_of
 def side(inputs, parquet, write):
     """The rows of a side table, next to typed links that hold these ids."""
 
-    def side(ids, name, table, *columns, **more):
+    def side(ids, name, table, *columns, flags=None, **more):
         path = write(table, "side.csv") if isinstance(table, str) else table
-        found = inputs(parquet(user=ids, item=ids), **{name: str(path)})
+        found = inputs(parquet(user=ids, item=ids), **{name: str(path)}, **flags or {})
         found.links()
         return rows_of(found.side_table(name, *columns, **more))
 
@@ -60,14 +63,114 @@ def test_a_quantity_or_a_row_id_is_not_the_item(side, content):
 @pytest.mark.parametrize(
     ("name", "content", "columns", "more", "message"),
     [
-        ("items", "id,artist,genre\n7,1,a\n8,2,b\n", ["item"], {"a": "genre"}, "'id', 'artist'"),
-        ("users", "id,member\n7,1\n8,1\n", ["user"], {}, "'id', 'member'"),
+        ("items", "id,artist,genre\n7,1,a\n8,7,b\n", ["item"], {"a": "genre"}, "--side-item-col"),
+        ("users", "id,member\n5,1\n6,1\n", ["user"], {}, "'id', 'member'.*--side-user-col.$"),
         ("exclude", "return_id,sku\n91,7\n92,8\n93,7\n", ["user", "item"], {}, "no user column"),
     ],
 )
 def test_a_doubtful_id_column_is_refused(side, name, content, columns, more, message):
     with pytest.raises(DataError, match=message):
         side([7], name, content, *columns, attributes=more)
+
+
+SKUS, NUMBERS, COUNTED = ["A-1", "B-2", "C-3"], [1001, 1002, 1003], [*range(1, 10)]
+SHOPIFY = """Handle,Title,Vendor,Variant SKU,Variant Grams,Variant Price,Variant Barcode
+tee,"Tee, blue",Acme,A-1,1003,9.50,'4006381333931
+tee,,,B-2,1003,9.50,'4006381333948
+"""
+WOOCOMMERCE = """ID,Type,SKU,Name,Published,Stock,Parent,Upsells,Position
+1001,simple,A-1,Tee,1,1003,,C-3,0
+1002,simple,B-2,Cap,1,5,,C-3,1
+"""
+
+
+def slow(*case, id):
+    return pytest.param(*case, id=id, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("ids", "content", "expected"),
+    [
+        pytest.param(NUMBERS, WOOCOMMERCE, [1001, 1002], id="WooCommerce by id"),
+        slow(SKUS, WOOCOMMERCE, ["A-1", "B-2"], id="WooCommerce by SKU"),
+        slow(["Tee", "Cap"], WOOCOMMERCE, ["Cap", "Tee"], id="WooCommerce by name"),
+        slow(["C-3"], WOOCOMMERCE, ["A-1", "B-2"], id="WooCommerce, all unknown"),
+        slow(SKUS, SHOPIFY, ["A-1", "B-2"], id="Shopify by SKU"),
+        slow(["tee"], SHOPIFY, ["tee", "tee"], id="Shopify by handle"),
+        slow([4006381333931], SHOPIFY, [4006381333931, 4006381333948], id="Shopify by barcode"),
+        slow(["C-3"], SHOPIFY, ["A-1", "B-2"], id="Shopify, all unknown"),
+        slow(["007", "x"], 'sku\n\'007\n="008"\n', ["007", "008"], id="guarded digits"),
+        slow(COUNTED, "entity_id,attribute_set_id,sku\n7,4,A-1\n8,4,B-2\n", [7, 8], id="Magento"),
+        slow(NUMBERS, ",sku,id\n0,A-1,1001.0\n1,B-2,\n", [1001, None], id="pandas"),
+        slow(SKUS, "1\tA-1\t\\N\n2\tB-2\told\n", ["A-1", "B-2"], id="a dump with no header"),
+        slow(NUMBERS, "Bestand;Artikelnummer\n3;1001\n5;1002\n", [1001, 1002], id="any name"),
+        slow(NUMBERS, "ID,SKU\n1001,1001\n1002,\n", [1001, 1002], id="columns that agree"),
+        slow(COUNTED, "id,product_id\n1,7\n2,8\n", [7, 8], id="row numbers"),
+        slow(COUNTED, "id,item_id,shelf\n1,70,3\n2,80,4\n", [70, 80], id="all unknown"),
+        slow(NUMBERS, "item,sku\n1001,1002\n", [1001], id="the manual's name"),
+        slow(NUMBERS, "ID,SKU\n" + "5,6\n" * 30_000 + "1001,6\n", [1001] + [5] * 30_000, id="late"),
+    ],
+)
+def test_the_id_column_is_the_one_that_fits(side, ids, content, expected):
+    assert side(ids, "block_items", content, "item") == [(item,) for item in expected]
+
+
+@pytest.mark.long
+def test_two_columns_that_fit_and_disagree_need_the_flag(side):
+    content = "ID,SKU\n1001,1002\n"
+    with pytest.raises(DataError, match=r"'ID' and 'SKU'.*--side-item-col\.$"):
+        side(NUMBERS, "block_items", content, "item")
+    assert side(NUMBERS, "block_items", content, "item", flags={"side_item_col": "sku"}) == [
+        (1002,)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("content", "column"), [("gone,item\n7,8\n", "gone"), ("item\n7\n", "ID"), ("8,7\n9,7\n", "2")]
+)
+def test_the_flag_applies_where_a_table_has_its_column(side, content, column):
+    assert {*side([7], "block_items", content, "item", flags={"side_item_col": column})} == {(7,)}
+
+
+@pytest.mark.slow
+def test_both_ids_of_a_pair_are_chosen_by_their_fit(side):
+    content = "id,order_id,customer_id,Email,product_id,Lineitem sku\n1,B-2,5,A-1,6,C-3\n"
+    assert side(SKUS, "exclude", content, "user", "item") == [("A-1", "C-3")]
+
+
+@pytest.mark.slow
+def test_typed_and_nested_tables(side, parquet):
+    wanted = {"match": "tags", "group": "brands"}
+    variants = [[{"id": 1, "sku": "A-1"}, {"id": 2, "sku": "B-2"}]]
+    table = parquet("p.parquet", id=[9.0], variants=variants, tags=[["x", "y"]], brands=[["z"]])
+    expected = [(sku, tag, "z") for sku in ("A-1", "B-2") for tag in "xy"]
+    assert side(SKUS, "items", table, "item", attributes=wanted) == expected
+    assert side([9], "block_items", table, "item") == [(9,)]
+
+
+def fit(name, hint, known, telling):
+    return Fit(Field(name, (name,)), hint, filled=10, numbers=10, known=known, telling=telling)
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "expected"),
+    [
+        ((Hint.LIKELY, 9, 9), (Hint.LIKELY, 2, 2), "a"),
+        ((Hint.LIKELY, 9, 0), (Hint.LIKELY, 6, 0), "ab"),
+        ((Hint.SURE, 9, 9), (Hint.LIKELY, 9, 9), "ab"),
+        ((Hint.SURE, 9, 9), (Hint.LIKELY, 10, 0), "a"),
+        ((Hint.SURE, 2, 0), (Hint.LIKELY, 10, 0), "a"),
+        ((Hint.SURE, 0, 0), (Hint.LIKELY, 10, 0), "a"),
+        ((Hint.SURE, 0, 0), (Hint.LIKELY, 10, 10), "b"),
+        ((Hint.EXACT, 1, 1), (Hint.SURE, 10, 10), "a"),
+        ((Hint.LIKELY, 0, 0), (Hint.NONE, 10, 10), "b"),
+        ((Hint.LIKELY, 0, 0), (Hint.NONE, 10, 0), ""),
+        ((Hint.LIKELY, 0, 0), (Hint.NONE, 2, 2), ""),
+    ],
+)
+def test_names_count_where_values_could_fit_by_chance(one, other, expected):
+    found = best_fits([fit("a", *one), fit("b", *other)])
+    assert "".join(each.field.name for each in found) == expected
 
 
 def test_ids_may_have_the_links_names(inputs, write):

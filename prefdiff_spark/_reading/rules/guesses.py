@@ -15,7 +15,7 @@ _LIKELY = {
     "episode podcast app repo question photo image hotel restaurant title",
 }
 # These describe a row or its circumstances. They are ids only where nothing else could be.
-_UNLIKELY = (
+UNLIKELY = (
     "row line record log event action interaction like review session visit request message order "
     "transaction txn invoice basket cart type kind status source channel device platform browser "
     "agent ip country city region locale category genre brand price amount quantity qty value"
@@ -133,7 +133,7 @@ def guess_id(role: str, sheet: Sheet, other: Field, free: Sequence[Field]) -> Fi
 
 
 def _is_unlikely(field: Field) -> bool:
-    return has_word(field.name, _UNLIKELY) or plain_name(field.name) in (*KEYS.split(), "pk")
+    return has_word(field.name, UNLIKELY) or plain_name(field.name) in (*KEYS.split(), "pk")
 
 
 def _is_likely(role: str, field: Field) -> bool:

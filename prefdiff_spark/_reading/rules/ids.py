@@ -13,8 +13,19 @@ from prefdiff_spark._reading.options import MAX_ID_LENGTH
 from prefdiff_spark._runtime.errors import DataError
 
 _DIGITS = rf"\A{SPELLINGS[DIGITS]}\z"
+_GUARDED = r"""\A(?:'([0-9]+)|="(.+)")\z"""
 _ROUNDED = r"\d(?:[.,]\d{1,14})?[eE]\+\d+|\d[.,]\d+[eE]\+?[1-9]\d"
 _LIST = r"""[\[{] ?(?:(?:["']|\d+ ?,).*|\d*)[\]}]|.*[\x01-\x03].*"""
+
+
+def is_guarded(text: Column) -> Column:
+    return text.rlike(_GUARDED)
+
+
+def unguarded(text: Column) -> Column:
+    """`'0123` and `="0123"` as `0123`. Exports guard digits so, lest a spreadsheet change them."""
+    suspect = text.startswith("'") | text.startswith("=")  # spares most ids the pattern
+    return F.when(suspect, F.regexp_replace(text, _GUARDED, "$1$2")).otherwise(text)
 
 
 def damage(role: str, target: T.DataType | None) -> Column:
@@ -73,10 +84,10 @@ def _refuse_twins(known: DataFrame, others: DataFrame, role: str, chance: int) -
     ours = others.groupBy(number).agg(F.collect_set(role).alias("own"), F.min("file").alias("file"))
     twins = theirs.join(ours, "number").where(~F.arrays_overlap("known", "own")).head(2)
     if len(twins) > chance or any(len(twin.number) > 3 for twin in twins):
+        fix = "Export the ids as text"
+        if chance:
+            fix += ", or pass --ids string if they are different ids"
         raise DataError(
             f"{shown_uri(twins[0].file)} has the {role} {twins[0].own[0]!r}, and other links have "
-            f"{twins[0].known[0]!r}: leading zeros were lost, or a decimal point added. Export the "
-            "ids as text"
-            + ", or pass --ids string if they are different ids." * chance
-            + "." * (not chance)
+            f"{twins[0].known[0]!r}: leading zeros were lost, or a decimal point added. {fix}."
         )

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from pyspark.sql import types as T
 
-from prefdiff_spark._reading.formats.sheet import EACH, Field, Sheet
+from prefdiff_spark._reading.formats.sheet import EACH, Chosen, Field, Sheet
 from prefdiff_spark._reading.names import KEYS, KINDRED, NAMES, has_word, plain_name, rank
 from prefdiff_spark._reading.options import COLUMN_FLAGS, COLUMN_FORMATS, ID_ROLES, Request
 from prefdiff_spark._reading.rules import guesses
@@ -26,17 +26,21 @@ _OTHER_TIMES = (
 )
 
 
-def choose(sheets: Sequence[Sheet], request: Request) -> list[dict[str, Field]]:
-    """For each sheet, the column of each role that the table has."""
-    choices = [_own_choice(sheet, request) for sheet in sheets]
+def choose(
+    sheets: Sequence[Sheet], request: Request, settled: Sequence[Chosen] = ()
+) -> list[dict[str, Field]]:
+    """For each sheet, the column of each role that the table has, beside those already settled."""
+    pairs = list(zip(sheets, settled or [{} for _ in sheets], strict=True))
+    choices = [_own_choice(sheet, request, fixed) for sheet, fixed in pairs]
     named = [(s, c) for s, c in zip(sheets, choices, strict=True) if s.named]
     for role in (*request.required, *request.optional):
         if role in ID_ROLES and named and not any(role in choice for _, choice in named):
             _guess(role, *named[0], request)
         if owners := [(sheet, choice[role]) for sheet, choice in named if role in choice]:
-            best = min(owners, key=lambda owner: _rank(role, owner[1]) or ())
-            for sheet, choice in named:
-                choice[role] = _counterpart(role, sheet, choice.get(role), *best, request)
+            best = min(owners, key=lambda owner: name_rank(role, owner[1]) or ())
+            for (sheet, fixed), choice in zip(pairs, choices, strict=True):
+                if sheet.named and role not in fixed:
+                    choice[role] = _counterpart(role, sheet, choice.get(role), *best, request)
         places = {field.path for sheet, field in owners if sheet.format == "csv"}
         for sheet, choice in zip(sheets, choices, strict=True):
             if role in request.required and role not in choice:
@@ -55,27 +59,28 @@ def choose(sheets: Sequence[Sheet], request: Request) -> list[dict[str, Field]]:
 def seems_timed(sheet: Sheet) -> bool:
     if not sheet.named and len(sheet.fields) > 3 and guesses.holds_times(sheet.fields[3], sheet):
         return True
-    return any(_rank("time", field) for field in sheet.fields)
+    return any(name_rank("time", field) for field in sheet.fields)
 
 
-def _own_choice(sheet: Sheet, request: Request) -> dict[str, Field]:
+def _own_choice(sheet: Sheet, request: Request, settled: Chosen) -> dict[str, Field]:
     """By flags, and then by names or positions."""
     roles = (*request.required, *request.optional)
     if sheet.format not in COLUMN_FORMATS:
         return {field.name: field for field in sheet.fields if field.name in roles}
-    given = {role: field for role in roles if (field := _given(role, sheet, request))}
+    given = {role: field for role in roles if (field := given_field(role, sheet, request))}
     if len({*given.values()}) < len(given) and not request.side_table:
         flags = ", ".join(f"--{role}-col" for role in given)
         raise SettingsError(f"Two of {flags} name one column of {sheet.where}. Give each its own.")
-    found = dict(given)
+    found = {**given, **settled}
     order = [r for r in roles if r in NAMES] if len({*ID_ROLES} & {*roles}) < 2 else _LINK_ROLES
     places = dict(zip(order, (field for field in sheet.fields if not field.folder), strict=False))
-    for role in (role for role in roles if role in NAMES and role not in given):
-        free = [
-            f
-            for f in sheet.fields
-            if f not in found.values() or request.side_table > (role in ID_ROLES)
-        ]
+    for role in [role for role in roles if role in NAMES and role not in found]:
+        taken = [*found.values()]
+        if request.side_table and role in ID_ROLES:  # an id may be an attribute too
+            taken = [found[other] for other in ID_ROLES if other in found]
+        elif request.side_table:
+            taken = []
+        free = [field for field in sheet.fields if field not in taken]
         if request.column_given(role) and role in request.required and not request.side_table:
             continue
         place = None if sheet.named else places.get(role)
@@ -91,21 +96,40 @@ def _own_choice(sheet: Sheet, request: Request) -> dict[str, Field]:
     return found
 
 
-def _given(role: str, sheet: Sheet, request: Request) -> Field | None:
-    if (given := request.column_given(role)) is None:
+def given_field(role: str, sheet: Sheet, request: Request) -> Field | None:
+    """The column that the request names for the role, if the sheet has it."""
+    if request.side_table:
+        name = request.names.get(role)
+        return flagged_field(role, sheet, request) or _named(role, name, sheet, request)
+    name = request.column_given(role)
+    return _named(role, name, sheet, request) or _at_position(name, sheet)
+
+
+def flagged_field(role: str, sheet: Sheet, request: Request) -> Field | None:
+    """The column of a side table that --side-user-col or --side-item-col names."""
+    name = request.side_columns.get(role)
+    return _named(role, name, sheet, request) if sheet.named else _at_position(name, sheet)
+
+
+def _named(role: str, name: str | None, sheet: Sheet, request: Request) -> Field | None:
+    if name is None:
         return None
     for spell in (str, plain_name):
-        if matches := [field for field in sheet.fields if spell(field.name) == spell(given) != ""]:
-            return _only(role, matches, sheet)
+        if matches := [field for field in sheet.fields if spell(field.name) == spell(name) != ""]:
+            return _only(role, matches, sheet, request)
     for field in sheet.fields:
-        if isinstance(field.kind, T.MapType) and given.startswith(f"{field.name}."):
-            return replace(field, name=given, path=(*field.path, given[len(field.name) + 1 :]))
-    if given.isdecimal() and 1 <= int(given) <= len(sheet.fields) and not request.side_table:
-        return sheet.fields[int(given) - 1]
+        if isinstance(field.kind, T.MapType) and name.startswith(f"{field.name}."):
+            return replace(field, name=name, path=(*field.path, name[len(field.name) + 1 :]))
     return None
 
 
-def _rank(role: str, field: Field) -> tuple[int, ...] | None:
+def _at_position(name: str | None, sheet: Sheet) -> Field | None:
+    if name and name.isdecimal() and 1 <= int(name) <= len(sheet.fields):
+        return sheet.fields[int(name) - 1]
+    return None
+
+
+def name_rank(role: str, field: Field) -> tuple[int, ...] | None:
     """Lower is more certain. `user.id` and `properties.user_id` come after any whole name."""
     *parents, last = field.name.split(".")
     spellings = [field.name, *["".join(parents[-1:]) + last, last] * bool(parents)]
@@ -125,7 +149,7 @@ def _rank(role: str, field: Field) -> tuple[int, ...] | None:
 def _by_name(
     role: str, sheet: Sheet, free: Sequence[Field], found: dict[str, Field], request: Request
 ) -> Field | None:
-    ranks = {field: at for field in free if (at := _rank(role, field))}
+    ranks = {field: at for field in free if (at := name_rank(role, field))}
     if request.side_table and role in ID_ROLES:
         return _side_id(role, sheet, free, ranks, request)
     known = sorted(ranks, key=ranks.__getitem__)
@@ -138,20 +162,20 @@ def _by_name(
         known.sort(key=lambda f: len(ranks) > 1 and (f.folder or guesses.holds_days(f, sheet)))
     if role == "event" and not request.options.events:  # it is only to be shown
         return next((f for f in known if isinstance(f.kind, T.StringType | T.IntegralType)), None)
-    best = known and _only(role, [f for f in known if ranks[f] == ranks[known[0]]], sheet)
+    best = known and _only(role, [f for f in known if ranks[f] == ranks[known[0]]], sheet, request)
     rivals = [field for field in known[1:] if has_word(field.name, f"{KEYS} sku")]
     if not best or role not in ID_ROLES:
         return best or None
     lines = role == "item" and rivals and "user" in found  # as in a table of order lines
     if not (lines and guesses.doubt(role, best, found["user"], rivals, sheet.sample())):
         rivals = guesses.likelier(role, best, free, sheet)
-    return _only(role, [best, *rivals], sheet)
+    return _only(role, [best, *rivals], sheet, request)
 
 
 def _side_id(
     role: str, sheet: Sheet, free: Sequence[Field], ranks: dict[Field, tuple], request: Request
 ) -> Field | None:
-    """By the role's own name, the links' name, or a kindred one, which may be an attribute's."""
+    """Where no values fit: by the role's own name, the links' name, or a kindred one."""
     alike = [f for f in free if sheet.named and f.name == request.id_names.get(role) != "id"]
     if alike and not any(at[-1] < KINDRED for at in ranks.values()):
         return alike[0]
@@ -163,18 +187,18 @@ def _side_id(
         return bare[0]
     if not (known := known or ranks):
         return None
-    best = _only(role, [f for f in known if known[f] == min(known.values())], sheet)
+    best = _only(role, [f for f in known if known[f] == min(known.values())], sheet, request)
     if ranks[best][-1] > KINDRED and (rivals := [f for f in bare if f != best]):
         values = sheet.sample().get(best, [])
         if request.names or len({*values}) < len(values):
-            return _only(role, [*rivals, best], sheet)
+            return _only(role, [*rivals, best], sheet, request)
     return best
 
 
 def _guess(role: str, sheet: Sheet, choice: dict[str, Field], request: Request) -> None:
     other = choice.get("item" if role == "user" else "user")
     if other and request.guess and (request.side_table or not request.column_given(role)):
-        flagged = [_given(flag.removesuffix("_col"), sheet, request) for flag in COLUMN_FLAGS]
+        flagged = [given_field(flag.removesuffix("_col"), sheet, request) for flag in COLUMN_FLAGS]
         free = guesses.candidates(sheet, [*choice.values(), *filter(None, flagged)])
         if field := guesses.guess_id(role, sheet, other, free):
             choice[role] = field
@@ -216,9 +240,10 @@ def _check(sheet: Sheet, choice: dict[str, Field], request: Request) -> None:
             f"{sheet.where} is one line, which could be a row or a list. Put each id on a line of "
             "its own, or add a header."
         )
-    arrays = [
-        tuple(f.path[: at + 1] for at, s in enumerate(f.path) if s is EACH) for f in choice.values()
-    ]
+    # Each value of an attribute goes with the id, whichever array it is in.
+    paired = [field for role, field in choice.items() if role not in request.attributes]
+    arrays = [tuple(f.path[: at + 1] for at, s in enumerate(f.path) if s is EACH) for f in paired]
+    unpaired = any(each != max(arrays, key=len)[: len(each)] for each in arrays)
     for role, field in choice.items():
         kind = field.kind.valueType if isinstance(field.kind, T.MapType) else field.kind
         usable = (T.StringType, T.NumericType, T.NullType, T.BinaryType, *KINDS * (role == "time"))
@@ -228,7 +253,7 @@ def _check(sheet: Sheet, choice: dict[str, Field], request: Request) -> None:
             seems = kind.simpleString() if kind else "a type that Spark cannot read"
         elif is_measure and re.search(r":(token|float)_seq$", field.name):
             seems = "sequences"
-        elif EACH in field.path and any(a != max(arrays, key=len)[: len(a)] for a in arrays):
+        elif unpaired and EACH in field.path:
             seems = "one of two arrays, whose elements cannot be paired"
         elif role in ID_ROLES and not (
             sheet.named or request.side_table or request.column_given(role)
@@ -244,30 +269,35 @@ def _check(sheet: Sheet, choice: dict[str, Field], request: Request) -> None:
             )
 
 
-def _only(role: str, fields: Sequence[Field], sheet: Sheet) -> Field:
-    if len(fields) > 1:
-        raise DataError(
-            f"Several columns of {sheet.where} could be the {role}: "
-            f"{', '.join(repr(field.name) for field in fields)}. Choose one with --{role}-col."
-        )
-    return fields[0]
+def _only(role: str, fields: Sequence[Field], sheet: Sheet, request: Request) -> Field:
+    if len(fields) == 1:
+        return fields[0]
+    fix = f"Choose one with --{role}-col."
+    if request.side_table:
+        fix = f"Choose one with --side-{role}-col." if role in ID_ROLES else "Rename one."
+    what = request.names.get(role, role) if role in request.attributes else role
+    raise DataError(
+        f"Several columns of {sheet.where} could be the {what}: "
+        f"{', '.join(repr(field.name) for field in fields)}. {fix}"
+    )
 
 
 def _missing(role: str, sheet: Sheet, choice: dict[str, Field], request: Request) -> DataError:
     given = request.column_given(role)
     what = f"column {given!r}" if given else f"{role} column that can be recognised"
-    needs = ", which --half-life and --history-half-life need" * (
-        role == "time" and not request.all_timed
-    )
+    if role == "time" and not request.all_timed:
+        what += ", which --half-life and --history-half-life need"
     both = role == "user" and "item" in request.required and "item" not in choice
-    fix = _fix(role, request, " and --item-col" * both)
-    return DataError(f"{sheet.where} has no {what}{needs}. {_listing(sheet)} {fix}")
+    fix = _fix(role, request, " and --item-col" if both else "")
+    return DataError(f"{sheet.where} has no {what}. {_listing(sheet)} {fix}")
 
 
 def _fix(role: str, request: Request, more: str = "") -> str:
-    if request.side_table:
-        return "Add a header that names it."
-    return f"Pass --{role}-col{more}, with a name or a position from 1."
+    if not request.side_table:
+        return f"Pass --{role}-col{more}, with a name or a position from 1."
+    if role in ID_ROLES:
+        return f"Pass --side-{role}-col, or add a header that names it."
+    return "Add a header that names it."
 
 
 def _listing(sheet: Sheet) -> str:
@@ -276,7 +306,9 @@ def _listing(sheet: Sheet) -> str:
         if sheet.named
         else ["".join(v[:1]) for v in sheet.sample().values()]
     )
-    some = ", ".join(repr(name[:60]) for name in names[:60]) + ", ..." * (len(names) > 60)
+    some = ", ".join(repr(name[:60]) for name in names[:60])
+    if len(names) > 60:
+        some += ", ..."
     if sheet.named:
         return f"Its columns are {some}."
     return f"It was read with no header (see --header and --separator); its first row is {some}."

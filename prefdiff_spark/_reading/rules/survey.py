@@ -44,6 +44,9 @@ def examine(source: Cells, request: Request, cleanup: ExitStack) -> Part:
     trusted = [role for role in source.spelling if source.spelling[role] < WORD]
     frame = frame.withColumns({r: _cleaned(r, kinds[r], parsed) for r in roles if r not in trusted})
     texts = [role for role in roles if isinstance(frame.schema[role].dataType, T.StringType)]
+    for role, kind in request.id_types.items():
+        if role in texts and isinstance(kind, T.IntegralType):
+            frame = frame.withColumn(role, ids.unguarded(F.col(role)))
     for role in WAYS.keys() & roles:
         frame = _with_readings(frame, role, request)
     checked = [role for role in ID_ROLES if role in texts and source.spelling.get(role) != INTEGER]
@@ -115,11 +118,12 @@ def measure(role: str, way: str = "") -> Column:
 
 
 def _faults(roles: Sequence[str], request: Request) -> list[Column]:
-    whole = reduce(Column.__and__, [F.isnotnull(role) for role in ID_ROLES if role in roles])
+    present = [F.isnotnull(role) for role in ID_ROLES if role in roles]
+    whole = reduce(Column.__and__, present, F.lit(True))
     faults, link = [F.lit(None).cast("string")], whole
     for role in (role for role in roles if role in WAYS and role != "time"):
         unread = whole & F.isnotnull(role) & measure(role).isNull()
-        flag = f" (see --{role}-col)" * (role != "epsilon")
+        flag = "" if role == "epsilon" else f" (see --{role}-col)"
         faults.append(F.when(unread, f"has no number as its {role}{flag}"))
     if "rating" in roles and request.min_rating is not None:
         link &= measure("rating") >= request.min_rating
