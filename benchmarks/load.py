@@ -19,7 +19,7 @@ USERS, TOP, ITEMS, PARTS = 140_000, 50, 27_000, 4
 JOB = Path(__file__).parents[1] / "jobs" / "load.py"
 
 CREATE = "CREATE TABLE copied (user_id bigint, item_id bigint, rank integer, score real)"
-INDEX = "CREATE INDEX ON copied (user_id, rank)"
+INDEX = "CREATE INDEX ON copied (user_id)"
 FINGERPRINT = "SELECT count(*), sum(hashtext(one::text)) FROM {} AS one"
 
 

@@ -172,7 +172,7 @@ class Postgresql(Database):
                 copy.write(text.getvalue().to_pybytes())
 
     def create_index(self, table: Table) -> None:
-        self.execute(f"CREATE INDEX ON {self.qualified(table.name)} ({quoted(*table.index)})")
+        self.execute(f"CREATE INDEX ON {self.qualified(table.name)} ({quoted(table.indexed)})")
 
     def tidy(self, tables: Sequence[Table]) -> None:
         names = ", ".join(self.qualified(table.name) for table in tables)

@@ -95,7 +95,7 @@ class Sqlite(Database):
     def create_index(self, table: Table) -> None:
         name = quoted(f"{table.name}_{uuid4().hex[:8]}")  # a renamed table keeps its index's name
         self.execute(
-            f"CREATE INDEX {name} ON {self.qualified(table.name)} ({quoted(*table.index)})"
+            f"CREATE INDEX {name} ON {self.qualified(table.name)} ({quoted(table.indexed)})"
         )
 
     def tidy(self, tables: Sequence[Table]) -> None:

@@ -37,7 +37,8 @@ class Table:
     name: str  # in the database
     kind: str  # the result's folder that fills it
     columns: dict[str, Type]
-    index: list[str]
+    # With rank in the index too, copying 7 million rows over the old ones took 17 s, not 11.
+    indexed: str
     rows: int
 
     @property
@@ -59,14 +60,14 @@ def tables_of(result: Result, name: str | None) -> list[Table]:
             f"The result in {result.folder.shown} has no lists. "
             "load takes a result of recommend, similar or audience."
         )
-    main = _table(result, kind, name or kind, index=[OWNERS[kind], "rank"])
+    main = _table(result, kind, name or kind, indexed=OWNERS[kind])
     if kind != "recommendations":
         return [main]
     popular = f"{main.name}_popular"
     if result.has("popular"):
-        return [main, _table(result, "popular", popular, index=["rank"])]
+        return [main, _table(result, "popular", popular, indexed="rank")]
     columns: dict[str, Type] = {"item_id": main.columns["item_id"], "rank": "integer"}
-    return [main, Table(popular, "popular", columns, ["rank"], rows=0)]
+    return [main, Table(popular, "popular", columns, indexed="rank", rows=0)]
 
 
 def rows_of(result: Result, table: Table) -> Iterator[pa.RecordBatch]:
@@ -80,9 +81,9 @@ def rows_of(result: Result, table: Table) -> Iterator[pa.RecordBatch]:
         yield pa.record_batch(arrays, names=list(table.columns))
 
 
-def _table(result: Result, kind: str, name: str, index: list[str]) -> Table:
+def _table(result: Result, kind: str, name: str, indexed: str) -> Table:
     schema, rows = result.survey(kind)
-    for needed in (*index, "item"):
+    for needed in (indexed, "item", "rank"):
         if needed not in schema.names:
             raise result.damaged(f"{kind}/ has no column {needed}")
     columns: dict[str, Type] = {}
@@ -94,4 +95,4 @@ def _table(result: Result, kind: str, name: str, index: list[str]) -> Table:
             columns[column] = _TYPES[field.type]
         else:
             raise result.damaged(f"no job writes {field.name} in {kind}/ as {field.type}")
-    return Table(name, kind, columns, [IDS.get(column, column) for column in index], rows)
+    return Table(name, kind, columns, IDS.get(indexed, indexed), rows)
