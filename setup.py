@@ -27,6 +27,7 @@ setup(
         "pyarrow>=14",
         "numba>=0.59",
         "lightgbm>=4.1",
+        "scipy>=1.10",
         "pydantic>=2.6,<3",
         "charset-normalizer>=3",
         "jinja2>=3.1",

@@ -2,7 +2,8 @@
 
 from prefdiff_spark._evaluation.evaluate import Evaluation, evaluate
 from prefdiff_spark._evaluation.tuning import Tuning
-from prefdiff_spark._lists.graph import Audiences, Graph, Recommendations
+from prefdiff_spark._lists.graph import Graph
+from prefdiff_spark._lists.results import Audiences, Recommendations
 from prefdiff_spark._method.method import Method
 from prefdiff_spark._runtime.errors import DataError, PrefdiffError, SettingsError
 

@@ -1,6 +1,7 @@
 """What a release promises: its names and flags, and the examples in its docs."""
 
 import dataclasses
+import doctest
 import inspect
 import pkgutil
 import re
@@ -32,13 +33,22 @@ ADDED = {  # after the first release, and so at the end
     "Graph.audience": "self method top items exclude keep_seen",
     "evaluate": "events weight_col",
 }
+ADDED_LATER = {
+    "Graph.tune": "keep_seen",
+    "Graph.recommend": "seed",
+    "Recommendations.popular": "self",
+    "evaluate": "keep_seen probe_period",
+}
 CALLS |= {name: f"{CALLS.get(name, '')} {added}" for name, added in ADDED.items()}
+CALLS |= {name: f"{CALLS.get(name, '')} {added}" for name, added in ADDED_LATER.items()}
 FIELDS = {
     "Audiences": "lists method unknown",
     "Recommendations": "lists method unknown",
     "Evaluation": "metrics summary comparison counts tunings engine",
     "Tuning": "method curve",
 }
+FIELDS["Recommendations"] += " ranker"
+FIELDS["Evaluation"] += " rankers"
 COMMON = """input output overwrite dry_run min_rating since until method top epsilon theta eta
     lambda alpha beta objective neighbours seed engine task_memory master conf verbose format
     user_col item_col rating_col time_col ids separator encoding header quotes decimal date_order
@@ -56,6 +66,8 @@ for job in ("recommend", "similar", "evaluate", "audience"):
 FLAGS["recommend"] += " value_separator side_user_col side_item_col"
 FLAGS["audience"] += " side_user_col side_item_col"
 FLAGS["study"] += " side_item_col"
+FLAGS["recommend"] += " rerank"
+FLAGS["evaluate"] += " rerank probe_period keep_seen"
 ROW_PARAMS = "userCol itemCol ratingCol minRating top rankCol"
 ROW_PARAMS += " eventCol events weightCol"
 MODEL_PARAMS = f"""{ROW_PARAMS} predictionCol coldStartStrategy method neighbours engine taskMemory
@@ -107,6 +119,21 @@ def test_the_python_examples(spark, tmp_path, monkeypatch):
     written = spark.read.parquet(f"{tmp_path}/lists").where("user = 'a' and rank = 1").first()
     assert (written.item, written.score) == ("z", pytest.approx(7 / 15))
     assert names["evaluation"].counts["probe_links"] == 2
+
+
+@pytest.mark.long
+def test_the_examples_in_docstrings(spark):
+    held = {"a": "xy", "b": "xyz", "c": "wx", "d": "xz"}
+    links = spark.createDataFrame([(u, i) for u in held for i in held[u]], ["user", "item"])
+    public = {name: getattr(prefdiff_spark, name) for name in prefdiff_spark.__all__}
+    public |= {name: getattr(ml, name) for name in ml.__all__}
+    runner = doctest.DocTestRunner()
+    with prefdiff_spark.Graph(links) as graph:
+        names = {**public, "spark": spark, "graph": graph}
+        for name, value in public.items():
+            for example in doctest.DocTestFinder().find(value, name, globs=names):
+                runner.run(example)
+    assert runner.tries >= 10 and runner.failures == 0
 
 
 @pytest.mark.slow

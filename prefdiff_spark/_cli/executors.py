@@ -1,9 +1,9 @@
-"""Find out in the first seconds whether a cluster's executors can run the tiled engine."""
+"""Find out in the first seconds whether a cluster's executors can run our Python."""
 
 import atexit
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import mkdtemp
@@ -14,23 +14,42 @@ from pyspark.sql import SparkSession
 import prefdiff_spark
 from prefdiff_spark._cli.java import MachineError
 from prefdiff_spark._cli.machine import ROOT
+from prefdiff_spark._cli.settings import RankerSettings, Settings
 from prefdiff_spark._cli.versions import LIBRARIES, blame_java, check_libraries, is_java_doubtful
+from prefdiff_spark._ranker.model import lightgbm
+from prefdiff_spark._runtime.errors import SettingsError
 
 PACKAGE = prefdiff_spark.__name__
-NEEDED = ("numpy", "pandas", "pyarrow", "numba", PACKAGE)
+ALWAYS_NEEDED = ("numpy", "pandas", "pyarrow", PACKAGE)
 ADVICE = (
     "Ship the environment with --archives or a PEX and point PYSPARK_PYTHON at it "
-    "(docs/cluster.md), or use --engine join, which runs no Python on the executors."
+    "(docs/cluster.md), or use --engine join without --rerank, which runs no Python on the "
+    "executors."
 )
 
 
-def prepare_executors(spark: SparkSession) -> None:
+def needed_on_executors(settings: Settings) -> list[str]:
+    """The packages that a job's tasks import."""
+    packages = []
+    if settings.engine != "join":
+        packages.append("numba")
+    if isinstance(settings, RankerSettings) and "yes" in settings.rerank:
+        packages.append("lightgbm")
+    return [*ALWAYS_NEEDED, *packages] if packages else []
+
+
+def prepare_executors(spark: SparkSession, packages: Sequence[str]) -> None:
     """Refuse executors that cannot run our tasks. If they lack only this package, send it."""
     check_libraries()
+    if "lightgbm" in packages:
+        try:
+            lightgbm()
+        except SettingsError as error:
+            raise MachineError(str(error)) from error
     context = spark.sparkContext
     is_local = str(context.master).partition("[")[0] == "local"
     if not is_local or context.pythonExec != sys.executable:
-        _provide_python(spark)
+        _provide_python(spark, packages)
     elif not is_java_doubtful(spark):
         Thread(target=_start_worker, args=[spark], daemon=True).start()
         return
@@ -38,17 +57,20 @@ def prepare_executors(spark: SparkSession) -> None:
         _pass_arrow(spark)
 
 
-def _provide_python(spark: SparkSession) -> None:
-    context, needed, bounds = spark.sparkContext, NEEDED, [*LIBRARIES.values()]
+def _provide_python(spark: SparkSession, needed: Sequence[str]) -> None:
+    context, bounds = spark.sparkContext, [*LIBRARIES.values()]
 
     # A nested function travels by value, so it runs where this package is missing.
     def missing(_: int) -> list[str]:
+        from importlib import import_module
         from importlib.util import find_spec
 
         names = [name for name in needed if find_spec(name) is None]
         if not {"pandas", "pyarrow"} & {*names}:
             for require in bounds:
                 require()
+        if "lightgbm" in needed and not {"lightgbm", "numpy"} & {*names}:
+            import_module("lightgbm")  # it may be there, and lack OpenMP's library
         return names
 
     tasks = context.defaultParallelism

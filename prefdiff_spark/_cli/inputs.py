@@ -11,7 +11,8 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from prefdiff_spark._cli.settings import Settings
+from prefdiff_spark._cli.settings import ListSettings, Settings
+from prefdiff_spark._method.method import reads_history_times
 from prefdiff_spark._reading import (
     ReadOptions,
     Request,
@@ -37,7 +38,9 @@ TABLES = (
     "exclude",
     "items",
 )
-Ages = Literal["none", "auto", "given"]  # whether a half-life may need, or needs, the links' times
+Ages = Literal[
+    "none", "auto", "given"
+]  # whether the links' times are of no use, wished for, or needed
 _EVENTS_SHOWN = 30
 
 
@@ -135,8 +138,9 @@ class Inputs:
     def _like_the_input(self, request: Request) -> Request:
         """Histories may have whatever weighs the input's rows, under the same names."""
         own, chosen = self._input.request, self._input.choices[0]
-        fading = getattr(self._settings, "history_half_life", ["none"]) != ["none"]
-        used = {"rating": True, "time": fading, "event": own.options.events, "weight": True}
+        settings = self._settings
+        timed = isinstance(settings, ListSettings) and reads_history_times(settings.chosen)
+        used = {"rating": True, "time": timed, "event": own.options.events, "weight": True}
         shared = own.options.model_dump(include={"events", "date_order", "decimal"})
         return replace(
             request,

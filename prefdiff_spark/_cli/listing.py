@@ -4,7 +4,7 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 
-from prefdiff_spark import Graph, Method
+from prefdiff_spark import Graph, Method, Tuning
 from prefdiff_spark._cli import summaries
 from prefdiff_spark._cli.links import graph_of, read_links
 from prefdiff_spark._cli.run import Run
@@ -14,6 +14,7 @@ from prefdiff_spark._cli.settings import (
     RecommendSettings,
     SimilarSettings,
 )
+from prefdiff_spark._evaluation.tuning import Goal
 from prefdiff_spark._lists.controls import Controls
 from prefdiff_spark._lists.findings import Findings
 from prefdiff_spark._method.equations import GRIDS
@@ -31,12 +32,14 @@ def recommend(run: Run, settings: RecommendSettings) -> str:
         raise DataError("\n".join(checked.findings.doubts))
     if settings.dry_run:
         return _dry_run(run, graph, settings, checked.findings)
-    method, tuning = _tuned(graph, settings, settings.top)
-    result = graph._recommend(
-        method, checked, top=settings.top, explain=settings.explain, neighbours=settings.neighbours
+    goal = Goal(
+        settings.objective, settings.top, settings.seed, settings.neighbours, settings.keep_seen
     )
-    metrics = result.metrics()
-    listed = run.write({"recommendations": result.lists, "metrics": metrics})["recommendations"]
+    fitted = graph._fit(settings.chosen, goal)
+    result = graph._recommend(fitted, checked, goal, settings.explain)
+    method, metrics = result.method, result.metrics()
+    tables = {"recommendations": result.lists, "popular": result.popular(), "metrics": metrics}
+    listed = run.write(tables)["recommendations"]
     found = metrics.collect()[0].asDict()
     lines = [
         f"{listed:,} recommendations by {method}",
@@ -44,7 +47,10 @@ def recommend(run: Run, settings: RecommendSettings) -> str:
         f"mean popularity {found['popularity'] or 0:.1f}, "
         f"{found['distinct_items']:,.0f} distinct items ({found['coverage']:.1%} of the catalogue)",
     ]
-    return _publish(run, graph, method, tuning, "recommendations", listed, lines, checked.findings)
+    rankers = [{"setting": str(settings.chosen), **result.ranker}] if result.ranker else []
+    lines += map(summaries.ranker, rankers)
+    records = _tuning_records(settings, fitted.tuning) | {"ranker": rankers}
+    return _publish(run, graph, method, records, "recommendations", listed, lines, checked.findings)
 
 
 def similar(run: Run, settings: SimilarSettings) -> str:
@@ -107,18 +113,23 @@ def _dry_run(run: Run, graph: Graph, settings: ListSettings, findings: Findings)
     return summaries.dry_run(graph, run.inputs.detected, [settings.chosen], notes=notes)
 
 
-def _tuned(graph: Graph, settings: ListSettings, top: int) -> tuple[Method, list[dict[str, Any]]]:
-    asked, options = settings.chosen, {"objective", "seed", "neighbours"}
-    tuning = graph.tune(asked, top=top, **settings.model_dump(include=options))
-    record = summaries.tuning_record(asked, tuning, settings.objective)
-    return tuning.method, [record] if untuned(asked) else []
+def _tuned(graph: Graph, settings: ListSettings, top: int) -> tuple[Method, dict[str, Any]]:
+    options = settings.model_dump(include={"objective", "seed", "neighbours"})
+    tuning = graph.tune(settings.chosen, top=top, **options)
+    return tuning.method, _tuning_records(settings, tuning)
+
+
+def _tuning_records(settings: ListSettings, tuning: Tuning) -> dict[str, Any]:
+    """For the manifest."""
+    record = summaries.tuning_record(settings.chosen, tuning, settings.objective)
+    return {"tuning": [record] if untuned(settings.chosen) else []}
 
 
 def _publish(
     run: Run,
     graph: Graph,
     method: Method,
-    tuning: list[dict[str, Any]],
+    records: dict[str, Any],
     table: str,
     rows: int,
     lines: list[str],
@@ -129,5 +140,5 @@ def _publish(
     resolved = dict.fromkeys(GRIDS) | summaries.values_of(method)
     counts = graph.counts | summaries.unknown_counts(findings) | {table: rows}
     reach = summaries.reach_records(findings)
-    written = run.publish(graph.engine, counts, resolved, tuning=tuning, reach=reach)
+    written = run.publish(graph.engine, counts, resolved, **records, reach=reach)
     return "\n".join([*lines, written])

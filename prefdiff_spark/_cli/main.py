@@ -10,7 +10,7 @@ from typing import Any
 
 from prefdiff_spark._cli import listing, loading, measuring, session
 from prefdiff_spark._cli.arguments import JobSettings, parse
-from prefdiff_spark._cli.executors import prepare_executors
+from prefdiff_spark._cli.executors import needed_on_executors, prepare_executors
 from prefdiff_spark._cli.inputs import paths_of
 from prefdiff_spark._cli.java import MachineError
 from prefdiff_spark._cli.load_settings import LoadSettings
@@ -71,8 +71,8 @@ def _run_on_spark(settings: Settings, console: Console, cleanup: ExitStack, star
         spark = session.start(settings, cleanup)
         console.redactor = Redactor(dict(spark.sparkContext.getConf().getAll()), uris)
         console.watch(running_tasks(spark), "tasks")
-        if settings.engine != "join":
-            prepare_executors(spark)
+        if packages := needed_on_executors(settings):
+            prepare_executors(spark, packages)
         run = Run(spark, settings, console, cleanup, start)
     return WORK[settings.job](run, settings)
 

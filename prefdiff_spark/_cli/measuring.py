@@ -31,6 +31,7 @@ def evaluate(run: Run, settings: EvaluateSettings) -> str:
     if settings.dry_run:
         return _dry_run(run, settings, links, methods, settings.runs)
     shared = "top split probe_share runs objective seed neighbours engine task_memory"
+    shared += " keep_seen probe_period"
     result = prefdiff_spark.evaluate(
         links,
         methods,
@@ -42,16 +43,22 @@ def evaluate(run: Run, settings: EvaluateSettings) -> str:
     run.write(tables)
     shown = _shown(result, methods)
     split = "probe file" if probe else settings.split
-    facts = Facts(
-        "evaluate", settings.objective, settings.top[0], settings.runs, split, result.counts
-    )
+    runs = shown["metrics"]["run"].nunique()
+    facts = Facts("evaluate", settings.objective, settings.top[0], runs, split, result.counts)
     _report(run, shown, facts)
 
     tuning = [
         {"run": number + 1, **summaries.tuning_record(asked, tuned, settings.objective)}
         for number, tunings in enumerate(result.tunings)
+        if tunings
         for asked, tuned in zip(methods, tunings, strict=True)
         if untuned(asked)
+    ]
+    rankers = [
+        {"run": number + 1, "setting": str(methods[setting]), **record}
+        for number, records in enumerate(result.rankers)
+        for setting, record in enumerate(records)
+        if record
     ]
     # A tuned value stands in the settings if it is the only one; `tuning` has them all.
     values = {
@@ -63,16 +70,18 @@ def evaluate(run: Run, settings: EvaluateSettings) -> str:
     of_probe = {k: v for k, v in result.counts.items() if "probe" in k or k == "new_users"}
     lines = [
         summaries.input_counts(result.counts),
-        f"Over {settings.runs} run(s): {summaries.counts(of_probe)}",
+        f"Over {runs} run(s): {summaries.counts(of_probe)}",
         summaries.table(shown["summary"]),
     ]
+    lines += [f"Run {r['run']}, {r['setting']}: {summaries.ranker(r)}" for r in rankers]
     comparison = shown["comparison"].query("metric == 'ndcg' and top == @facts.top")
     if len(comparison):
         lines += [
             f"Difference in ndcg at L = {facts.top} from {methods[0]}, with its 95% interval:"
         ]
         lines += [summaries.table(comparison, ["difference", "low", "high"])]
-    return "\n".join([*lines, run.publish(result.engine, result.counts, resolved, tuning=tuning)])
+    written = run.publish(result.engine, result.counts, resolved, tuning=tuning, ranker=rankers)
+    return "\n".join([*lines, written])
 
 
 def _shown(result: Evaluation, methods: Sequence[Method]) -> dict[str, pd.DataFrame]:
@@ -91,9 +100,20 @@ def _shown(result: Evaluation, methods: Sequence[Method]) -> dict[str, pd.DataFr
         for number, tuning in enumerate(tunings)
         for method, value in tuning.curve.items()
     ]
-    return shown | (
-        {"tuning": pd.DataFrame(points).astype(dict.fromkeys(GRIDS, float))} if points else {}
-    )
+    if points:
+        shown["tuning"] = pd.DataFrame(points).astype(dict.fromkeys(GRIDS, float))
+    rankers = [
+        {"setting": number, "run": run + 1, **record}
+        for run, records in enumerate(result.rankers)
+        for number, record in enumerate(records)
+        if record
+    ]
+    features = [
+        {"setting": ranker["setting"], "run": ranker["run"], "feature": name, "share": share}
+        for ranker in rankers
+        for name, share in ranker["features"].items()
+    ]
+    return shown | {"rankers": pd.DataFrame(rankers), "features": pd.DataFrame(features)}
 
 
 def study(run: Run, settings: StudySettings) -> str:

@@ -78,6 +78,8 @@ class Run:
         """Write the manifest, swap the result in, and return the summary's last line."""
         settings = self._settings.model_dump(mode="json", by_alias=True)
         settings |= {name: _plain(settings[name]) for name in GRIDS if name in settings}
+        if "rerank" in settings:
+            settings["rerank"] = _plain(settings["rerank"])
         seconds = time.monotonic() - self._start
         timings = {**self.console.timings, "total": seconds}
         manifest = {
@@ -99,7 +101,7 @@ class Run:
         return f"Written to {self._settings.output} in {seconds:.1f} s, by the {engine} engine"
 
 
-def _plain(values: list[float | None]) -> Any:
+def _plain(values: list[Any]) -> Any:
     """A parameter as it would be given."""
     written = ["auto" if value is None else value for value in values]
     return written[0] if len(written) == 1 else written

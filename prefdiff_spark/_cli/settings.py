@@ -9,16 +9,20 @@ from prefdiff_spark._cli import values
 from prefdiff_spark._engines import TASK_MEMORY, EngineName
 from prefdiff_spark._evaluation.evaluate import check
 from prefdiff_spark._evaluation.metrics import require_metric
+from prefdiff_spark._evaluation.probing import Probing
 from prefdiff_spark._evaluation.splits import SplitName
 from prefdiff_spark._links.rows import Rule
 from prefdiff_spark._lists.controls import check_attributes
+from prefdiff_spark._method.durations import in_days
 from prefdiff_spark._method.equations import HALF_LIVES, METHODS, PARAMETERS
 from prefdiff_spark._method.method import (
     AUTO,
     Method,
     Value,
     check_audience,
+    check_keep_seen,
     check_lists,
+    check_objective,
     grid,
     parameters_of,
     require_transfer_matrix,
@@ -32,6 +36,7 @@ Several = Annotated[list[T], BeforeValidator(values.listed), Field(min_length=1)
 Parameter = Annotated[list[float | None], BeforeValidator(values.ranges), Field(min_length=1)]
 Tops = Annotated[list[int], BeforeValidator(values.ranges), Field(min_length=1)]
 HalfLives = Annotated[list[str], BeforeValidator(values.half_lives), Field(min_length=1)]
+Switches = Annotated[list[str], BeforeValidator(values.switches), Field(min_length=1)]
 Time = Annotated[datetime | None, BeforeValidator(values.time)]
 Path = Annotated[str, Field(min_length=1)]
 
@@ -109,9 +114,29 @@ class TimedSettings(Settings):
 
     @property
     def ages(self) -> Literal["none", "auto", "given"]:
-        """How much the half-lives need times."""
+        """Whether real times are needed ("given"), or used if there are any ("auto")."""
         named = {*self.half_life, *self.history_half_life} - {"none"}
         return "given" if named - {AUTO} else "auto" if named else "none"
+
+
+class RankerSettings(TimedSettings):
+    rerank: Switches = setting(
+        ["no"],
+        "Let a ranker, learnt from backtests, order the lists: no, or yes, as the bare flag means.",
+        json_schema_extra={"bare": "yes"},
+    )
+
+    @property
+    def grids(self) -> dict[str, list[Value]]:
+        if "yes" not in self.rerank:
+            return super().grids
+        return super().grids | {"rerank": [answer == "yes" for answer in self.rerank]}
+
+    @property
+    def ages(self) -> Literal["none", "auto", "given"]:
+        if "yes" in self.rerank or super().ages == "given":
+            return "given"
+        return "auto" if "repeat" in values.listed(getattr(self, "method", [])) else super().ages
 
 
 class ListSettings(TimedSettings):
@@ -141,7 +166,7 @@ class SideTableSettings(Settings):
     side_item_col: Path | None = side_column("items")
 
 
-class RecommendSettings(SideTableSettings, ListSettings):
+class RecommendSettings(SideTableSettings, RankerSettings, ListSettings):
     """Write every user's top list."""
 
     job = "recommend"
@@ -171,6 +196,8 @@ class RecommendSettings(SideTableSettings, ListSettings):
             self.match, self.max_per, self.value_separator, items=has_items, users=has_users
         )
         check_lists(self.chosen, self.top, self.neighbours, self.explain)
+        check_keep_seen(self.chosen, self.keep_seen)
+        check_objective(self.chosen, self.objective)
 
 
 class SimilarSettings(ListSettings):
@@ -210,7 +237,7 @@ class SplitSettings(Settings):
     probe_share: float = setting(0.1, "The share of links that is held out.")
 
 
-class EvaluateSettings(SplitSettings, TimedSettings):
+class EvaluateSettings(SplitSettings, RankerSettings):
     """Measure methods on held-out links. Parameters take lists and ranges: -1:0:0.05."""
 
     job = "evaluate"
@@ -219,6 +246,14 @@ class EvaluateSettings(SplitSettings, TimedSettings):
     runs: int = setting(1, "How many random splits, or successive windows of time.")
     split: SplitName = setting("random", "Hold out at random, the latest, or each user's latest.")
     probe: Path | None = setting(None, "A table of held-out links, in place of a split.")
+    probe_period: Annotated[str | None, BeforeValidator(values.period)] = setting(
+        None, "With --split time, the length of each window, such as 1d, in place of a share."
+    )
+    keep_seen: bool = setting(False, "Ask what each user takes next, whether new to them or not.")
+
+    @property
+    def ages(self) -> Literal["none", "auto", "given"]:
+        return "given" if self.probe_period else super().ages
 
     @property
     def methods(self) -> list[Method]:
@@ -226,10 +261,10 @@ class EvaluateSettings(SplitSettings, TimedSettings):
 
     def check(self) -> None:
         super().check()
-        check(
-            self.methods, self.top, self.split, self.probe_share, self.runs,
-            self.objective, self.neighbours, self.probe is not None,
-        )  # fmt: skip
+        period = in_days("--probe-period", self.probe_period) if self.probe_period else None
+        has_probe = self.probe is not None
+        Probing(self.split, self.probe_share, self.runs, has_probe, self.keep_seen, period)
+        check(self.methods, self.top, self.objective, self.neighbours, self.keep_seen)
 
 
 class StudySettings(SplitSettings):
@@ -274,10 +309,8 @@ class StudySettings(SplitSettings):
         if design.grids != self.grids:
             raise SettingsError("In a study, auto is a parameter's whole grid. Give it alone.")
         grid(names, self.grids)
-        check(
-            design.settings(names), self.top, "random", self.probe_share, self.runs,
-            self.objective, self.neighbours, has_probe=False,
-        )  # fmt: skip
+        Probing("random", self.probe_share, self.runs)
+        check(design.settings(names), self.top, self.objective, self.neighbours)
 
 
 JOBS: dict[str, type[Settings]] = {

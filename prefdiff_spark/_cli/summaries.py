@@ -12,7 +12,7 @@ from prefdiff_spark._method.equations import GRIDS
 from prefdiff_spark._method.method import untuned
 
 _HEADLINE = ["ranking_score", "precision", "precision_all_users", "recall", "ndcg"]
-_HEADLINE += ["intra_similarity", "hamming", "popularity", "distinct_items"]
+_HEADLINE += ["intra_similarity", "hamming", "popularity", "distinct_items", "repeat_share"]
 
 
 def counts(values: Mapping[str, int]) -> str:
@@ -47,12 +47,17 @@ def reach_records(findings: Findings) -> list[dict[str, Any]]:
     ]
 
 
+def ranker(record: Mapping[str, Any]) -> str:
+    return f"The ranker {'is used' if record['used'] else 'stands aside'}: {record['why']}"
+
+
 def table(rows: pd.DataFrame, columns: Sequence[str] = ("top", *_HEADLINE)) -> str:
+    keywords = (*GRIDS, "rerank")
     settings = [
-        str(Method(row["method"], **{p: row[p] for p in GRIDS if pd.notna(row.get(p))}))
+        str(Method(row["method"], **{p: row[p] for p in keywords if pd.notna(row.get(p))}))
         for row in rows.to_dict("records")
     ]
-    shown = rows[list(columns)].set_axis(settings)
+    shown = rows[[name for name in columns if name in rows]].set_axis(settings)
     return shown.to_string(
         float_format=lambda v: f"{v:.4f}" if abs(v) < 10 else f"{v:.1f}", na_rep="-"
     )
@@ -62,9 +67,12 @@ def dry_run(
     graph: Graph, detected: str, methods: Sequence[Method], runs: int = 1, notes: Sequence[str] = ()
 ) -> str:
     seconds = runs * sum(map(graph.estimate, methods))
+    graph._name_strays(methods)
     tuning = ""
     if any(map(untuned, methods)):
         tuning = "; tuning adds some rounds over a sample of users"
+    if any(method.rerank for method in methods):
+        tuning += "; the ranker adds some backtests, and a second diffusion"
     return "\n".join(
         [
             f"Detected: {detected}",

@@ -58,6 +58,22 @@ def half_lives(value: Any) -> list[str]:
     return parts
 
 
+def period(value: Any) -> Any:
+    try:
+        return value if value is None or in_days("it", str(value)) else None
+    except SettingsError:
+        raise ValueError("write a duration with its unit, such as 12h, 1d or 4w") from None
+
+
+def switches(value: Any) -> list[str]:
+    """A list of yes and no, which TOML may write as true and false."""
+    words = {"yes": "yes", "true": "yes", "no": "no", "false": "no"}
+    parts = [words.get(str(part).lower(), "") for part in listed(value)]
+    if not all(parts):
+        raise ValueError("write yes or no")
+    return list(dict.fromkeys(parts))
+
+
 def cap(value: Any) -> Any:
     """From COL=N."""
     if not isinstance(value, str):

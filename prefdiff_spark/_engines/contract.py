@@ -7,7 +7,7 @@ its number, the `trial` column of every answer, is its place in the query.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import pandas as pd
@@ -17,11 +17,12 @@ from pyspark.sql import functions as F
 from prefdiff_spark._engines import degrees
 from prefdiff_spark._engines.degrees import Size
 from prefdiff_spark._links.census import Census
-from prefdiff_spark._links.rows import Role, role
+from prefdiff_spark._links.clock import ends_of
+from prefdiff_spark._links.rows import Role, is_a, merged, role
 from prefdiff_spark._method.method import Method, scorer
 from prefdiff_spark._method.weights import Diffusion, Scorer, Term
 from prefdiff_spark._runtime.errors import SettingsError
-from prefdiff_spark._runtime.frames import lookup, persisted, to_spark
+from prefdiff_spark._runtime.frames import by_split, lookup, persisted, to_spark
 
 OPEN_SHELF = ""
 
@@ -67,6 +68,9 @@ class Query:
     ranking_score: bool = False  # place each asked item in the whole catalogue
     among: Mapping[int, int] | None = None  # or among only so many items, by split
 
+    def of_trials(self, numbers: Sequence[int]) -> "Query":
+        return replace(self, trials=[self.trials[number] for number in numbers])
+
     def catalogues(self, whole: int) -> list[int]:
         """For each trial, the number of items that a ranking score counts."""
         return [whole if self.among is None else self.among[t.split] for t in self.trials]
@@ -111,8 +115,9 @@ class Ranking(ABC):
 class Engine(ABC):
     name: str
     sizes: dict[int, Size]
-    links: DataFrame  # split, user, item (by the engine's own label), k_u, and time if rows have it
-    users: DataFrame  # split, user, k_u, asks, latest
+    # split, user, item (by the engine's own label), k_u, and time and weight if the rows have them
+    links: DataFrame
+    users: DataFrame  # split, user, k_u, asks
 
     def __init__(self, rows: DataFrame, census: Census, cache: ExitStack) -> None:
         # split, user, item, role, and perhaps time and weight. Rows may repeat. A pair that is
@@ -120,6 +125,7 @@ class Engine(ABC):
         self.rows = self.unmerged = rows
         self.census, self.spark, self._cache = census, rows.sparkSession, cache
         self._nodes: dict[tuple[str, tuple[float, ...]], DataFrame] = {}
+        self._ends: tuple[DataFrame, Mapping[int, int]] | None = None
         self.sizes = {}
 
     def trial(self, method: Method, split: int = 0, weights: Scorer | None = None) -> Trial:
@@ -149,25 +155,38 @@ class Engine(ABC):
     def seconds(self, trial: Trial) -> float:
         """A rough estimate of one core's time to score every user."""
 
+    @property
+    def ends(self) -> Mapping[int, int]:
+        """For each split, the time from which its links' ages count back."""
+        # Kept beside the links that it is of, since `holding_out` may copy an engine.
+        if self._ends is None or self._ends[0] is not self.links:
+            self._ends = self.links, ends_of(self.links)
+        return self._ends[1]
+
     def nodes(self, side: str, terms: Iterable[Term] = ()) -> tuple[DataFrame, Sequence[float]]:
         """One side's degrees, with the trends that these terms need, and their half-lives."""
         key = side, degrees.half_lives_of(terms)
         for (kept, half_lives), table in self._nodes.items():
             if kept == side and {*half_lives} >= {*key[1]}:
                 return table, half_lives
-        self._nodes[key] = persisted(degrees.nodes(self.links, *key, self.sizes), self._cache)
+        ends = self.ends if key[1] else {}
+        self._nodes[key] = persisted(degrees.nodes(self.links, *key, ends), self._cache)
         return self._nodes[key], key[1]
 
     def values(self, side: str, terms: Sequence[Term]) -> DataFrame:
         """split, the node, and the `values` of these terms."""
         table, half_lives = self.nodes(side, terms)
         values = F.array(*(degrees.value(term, half_lives) for term in terms))
+        return table.select("split", side, values.alias("values"))
+
+    def values_lookup(self, side: str, terms: Sequence[Term]) -> DataFrame:
+        """`values`, as the small side of a join. Anywhere else, Spark would warn of the hint."""
         count = sum(size.items if side == "item" else size.users for size in self.sizes.values())
-        return lookup(table.select("split", side, values.alias("values")), count * len(terms))
+        return lookup(self.values(side, terms), count * len(terms))
 
     def sums(self, side: str, terms: Sequence[Term], *keys: str) -> DataFrame:
         """split, the node (or `keys` that stand for it), and the `sums` over its neighbours."""
-        values = self.values("item" if side == "user" else "user", terms)
+        values = self.values_lookup("item" if side == "user" else "user", terms)
         return degrees.sums(self.links, keys or [side], values, len(terms))
 
     def with_ids(self, table: DataFrame) -> DataFrame:
@@ -193,20 +212,34 @@ class Engine(ABC):
             F.broadcast(to_spark(self.spark, splits, "trial int, split int")), "split"
         )
 
-    def targets(self, query: Query) -> DataFrame:
+    def targets(self, query: Query, unmerged: bool = False) -> DataFrame:
+        """The rows of the users whose lists are made. Only `unmerged` ones keep every visit."""
         if query.targets is not None:
             return query.targets
-        rows = self.rows
+        return self._of_targets(self.unmerged if unmerged else self.rows, query)
+
+    def target_links(self, query: Query) -> DataFrame:
+        """The target users' links: trial, user, the item's degree, and any time and weight."""
+        if query.targets is None:  # merged already, which spares a shuffle of every row
+            items = self.nodes("item")[0].select("split", "item", "degree")
+            items = lookup(items, sum(size.items for size in self.sizes.values()))
+            return self._of_targets(self.links.join(items, ["split", "item"], "inner"), query)
+        items = self.in_trials(self.degrees, query.trials).drop("split")
+        items = lookup(items, self.census.items * len(query.trials))
+        return merged(query.targets.where(is_a(Role.HELD))).join(items, ["trial", "item"], "inner")
+
+    def _of_targets(self, rows: DataFrame, query: Query) -> DataFrame:
         if query.askers is not None:
             askers = self.users.where(F.col("asks") & sampled(query.askers))
-            rows = rows.join(askers, ["split", "user"], "semi")
+            count = sum(share * self.sizes[n].askers for n, share in query.askers.items())
+            rows = rows.join(lookup(askers, round(count)), ["split", "user"], "semi")
         return self.in_trials(rows, query.trials).drop("split")
 
 
 def sampled(shares: Mapping[int, float]) -> Column:
     """Whether a row's user is in its split's share. The width of an id changes nothing."""
     draw = F.pmod(F.xxhash64(F.col("user").cast("string")), F.lit(2**30)) / 2**30
-    return F.col("split").isin(*shares) & (draw < degrees.by_split(shares))
+    return F.col("split").isin(*shares) & (draw < by_split(shares))
 
 
 def as_neighbours(ranking: Ranking) -> DataFrame:

@@ -10,8 +10,10 @@ from typing import NamedTuple
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from prefdiff_spark._links.clock import age
 from prefdiff_spark._links.rows import DAY
 from prefdiff_spark._method.weights import Term, Weight
+from prefdiff_spark._runtime.frames import unfolded
 
 _LIMB = 2**30
 
@@ -23,7 +25,6 @@ class Size(NamedTuple):
     askers: int
     user_degree: int  # the largest
     item_pairs: float  # Σ k_u²
-    latest: int  # time of a link
     items: int  # with a link
     item_degree: int  # the largest
     user_pairs: float  # Σ k_o²
@@ -31,14 +32,16 @@ class Size(NamedTuple):
 
 
 def nodes(
-    links: DataFrame, side: str, half_lives: Sequence[float], sizes: Mapping[int, Size]
+    links: DataFrame, side: str, half_lives: Sequence[float], ends: Mapping[int, int]
 ) -> DataFrame:
-    """split, the node, degree, reach (Σ k_u over its links), and its trend at each half-life."""
+    """split, the node, degree, reach (Σ k_u over its links), and its trend at each half-life.
+
+    Ages count back from each split's time in `ends`.
+    """
     limbs: dict[str, Column] = {}
     for n, half_life in enumerate(half_lives):
-        latest = by_split({split: size.latest for split, size in sizes.items()})
         # Sums of integers do not depend on their order. Two limbs hold 60 bits of each term.
-        scaled = F.exp((F.col("time") - latest) / DAY / half_life * math.log(2)) * _LIMB
+        scaled = F.exp(-age(ends) / DAY / half_life * math.log(2)) * _LIMB
         high = scaled.cast("long")
         limbs |= {f"high_{n}": high, f"low_{n}": ((scaled - high) * _LIMB).cast("long")}
     totals = (
@@ -59,6 +62,8 @@ def nodes(
         return (recent + prior) / (degree + 1)
 
     trends = F.array(*map(trend, range(len(half_lives)))).cast("array<double>")
+    if half_lives:
+        totals = unfolded(totals, "split")
     return totals.select("split", side, "degree", "reach", trends.alias("trends"))
 
 
@@ -88,15 +93,8 @@ def summed_in(weights: Iterable[Weight]) -> list[Term]:
     return list(dict.fromkeys(weight.over for weight in weights if weight.over is not None))
 
 
-def by_split(values: Mapping[int, float]) -> Column:
-    """Each row's value, by its split."""
-    if len(values) == 1:
-        return F.lit(*values.values())
-    return F.create_map(*(F.lit(x) for pair in values.items() for x in pair))[F.col("split")]
-
-
 def measure(users: DataFrame, items: DataFrame | None = None) -> dict[int, Size]:
-    """From users (split, k_u, asks, latest), and the items' `nodes`."""
+    """From users (split, k_u, asks), and the items' `nodes`."""
     items = (
         users.limit(0).selectExpr("split", "0 as degree", "0 as reach") if items is None else items
     )
@@ -111,7 +109,6 @@ def measure(users: DataFrame, items: DataFrame | None = None) -> dict[int, Size]
             F.count_if("asks"),
             F.max("k_u"),
             F.sum(k_u * k_u),
-            F.max("latest"),
             F.count("degree"),
             F.max("degree"),
             F.sum(k_o * k_o),

@@ -1,14 +1,15 @@
 """Paired differences from a baseline, with users as the independent units."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from prefdiff_spark._evaluation.metrics import OF_HITS, gains
-from prefdiff_spark._runtime.frames import to_pandas
+from prefdiff_spark._runtime.frames import to_pandas, to_spark
 
 ACCURACY = ("ranking_score", *OF_HITS)
 _Z = 1.959964
@@ -21,24 +22,44 @@ def compare(
 
     Trials are numbered run by run. A user's runs are summed first, since they share most links.
     """
-    setting = (F.col("trial") % settings).alias("setting")
-    of_hits = gains(placements, tops, catalogue).groupBy(setting, "user", "top").sum(*OF_HITS)
+    sums = _sums(placements, F.lit(0), F.col("trial") % settings, tops, catalogue)
+    table = sums[["setting", "top", "metric"]].join(interval(sums)).join(sums["users"])
+    return table.drop(columns="error")
+
+
+def compare_pairs(
+    placements: DataFrame, pairs: Sequence[tuple[int, int]], top: int, catalogue: int
+) -> pd.DataFrame:
+    """metric, difference, error: the second trial of each pair against the first, in order."""
+    sides = pd.DataFrame(enumerate(chain(*pairs)), columns=["side", "trial"])
+    sides = F.broadcast(to_spark(placements.sparkSession, sides, "side int, trial int"))
+    by_side = placements.join(sides, "trial", "inner").withColumn("trial", F.col("side"))
+    sums = _sums(by_side, F.floor(F.col("trial") / 2), F.col("trial") % 2, [top], catalogue)
+    return sums[["metric"]].join(interval(sums))
+
+
+def _sums(
+    placements: DataFrame, contest: Column, setting: Column, tops: Sequence[int], catalogue: int
+) -> pd.DataFrame:
+    """What `interval` needs, for each setting against its contest's setting 0."""
+    labels, keys = [contest.alias("contest"), setting.alias("setting")], ["contest", "setting"]
+    of_hits = gains(placements, tops, catalogue).groupBy(*labels, "user", "top").sum(*OF_HITS)
     of_users = (
-        placements.groupBy(setting, "user")
+        placements.groupBy(*labels, "user")
         .agg(
             F.sum("ranking_score").alias("ranking_score"),
             F.count("*").alias("links"),
             F.round(F.sum(1 / F.col("asked"))).alias("runs"),
         )
         .withColumn("top", F.explode(F.array(*map(F.lit, tops))))
-        .join(of_hits.toDF("setting", "user", "top", *OF_HITS), ["setting", "user", "top"], "left")
+        .join(of_hits.toDF(*keys, "user", "top", *OF_HITS), [*keys, "user", "top"], "left")
         .fillna(0, OF_HITS)
     )
     # One shuffle brings a user's settings together, so the placements are read no more than twice.
-    pairs = of_users.groupBy("user", "top", "links", "runs").agg(
+    pairs = of_users.groupBy("contest", "user", "top", "links", "runs").agg(
         F.sort_array(F.collect_list(F.struct("setting", *ACCURACY))).alias("all")
     )
-    pairs = pairs.selectExpr("top", "links", "runs", "all[0] as base", "inline(all)")
+    pairs = pairs.selectExpr("contest", "top", "links", "runs", "all[0] as base", "inline(all)")
     differences = (
         F.struct(
             F.lit(name).alias("metric"),
@@ -49,23 +70,26 @@ def compare(
     )
     sums = (
         pairs.where("setting > 0")
-        .select("setting", "top", F.inline(F.array(*differences)))
-        .groupBy("setting", "top", "metric")
+        .select(*keys, "top", F.inline(F.array(*differences)))
+        .groupBy(*keys, "top", "metric")
         .agg(
             F.count("*").alias("users"),
             *(F.sum(F.expr("*".join(term))).alias(term) for term in ("d", "w", "dd", "dw", "ww")),
         )
     )
-    table = to_pandas(sums).sort_values(["setting", "top", "metric"], ignore_index=True)
-    return table[["setting", "top", "metric"]].join(interval(table)).join(table["users"])
+    return to_pandas(sums).sort_values([*keys, "top", "metric"], ignore_index=True)
 
 
 def interval(sums: pd.DataFrame) -> pd.DataFrame:
-    """Σd / Σw with its 95% interval, from sums over users of differences d and weights w."""
+    """Σd / Σw with its standard error and 95% interval.
+
+    From sums over users of their differences d, their weights w, and the products of those.
+    """
     users, d, w, dd, dw, ww = (sums[k].astype(float) for k in ("users", "d", "w", "dd", "dw", "ww"))
     mean, freedom = d / w, (users - 1).where(users > 1)
     residual = (dd - 2 * mean * dw + mean**2 * ww).clip(lower=0)
     # Student's t, by its expansion in 1 / freedom.
     t = _Z + (_Z**3 + _Z) / (4 * freedom) + (5 * _Z**5 + 16 * _Z**3 + 3 * _Z) / (96 * freedom**2)
-    margin = t * np.sqrt(residual * users / freedom) / w
-    return pd.DataFrame({"difference": mean, "low": mean - margin, "high": mean + margin})
+    error = np.sqrt(residual * users / freedom) / w
+    bounds = {"low": mean - t * error, "high": mean + t * error}
+    return pd.DataFrame({"difference": mean, "error": error, **bounds})

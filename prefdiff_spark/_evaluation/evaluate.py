@@ -2,39 +2,64 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from datetime import timedelta
 from functools import partial
 from itertools import product
+from typing import Any
 
 import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from prefdiff_spark._engines import TASK_MEMORY, Execution
-from prefdiff_spark._engines.contract import Engine, Query, Ranking
+from prefdiff_spark._engines.contract import Eligibility, Engine, Query, Ranking
 from prefdiff_spark._evaluation import results
 from prefdiff_spark._evaluation.comparison import compare
-from prefdiff_spark._evaluation.metrics import measure, require_metric
-from prefdiff_spark._evaluation.splits import Cut, SplitName, copies, distinct_links, hold_out
-from prefdiff_spark._evaluation.tuning import Goal, Tuning, tune
+from prefdiff_spark._evaluation.metrics import measure, repeat_share, require_metric
+from prefdiff_spark._evaluation.probing import Probing, probe_rows, with_probe
+from prefdiff_spark._evaluation.splits import SplitName, distinct_links
+from prefdiff_spark._evaluation.tuning import Goal, Tuning
 from prefdiff_spark._links.census import Census, take_census
-from prefdiff_spark._links.rows import Role, Rule, complete, is_a, require_same_ids, role
-from prefdiff_spark._method.method import Method, check_lists, half_lives_in, require_count, untuned
-from prefdiff_spark._runtime.errors import DataError, SettingsError
-from prefdiff_spark._runtime.frames import keep
+from prefdiff_spark._links.rows import Role, Rule, complete, is_a
+from prefdiff_spark._method.durations import in_days
+from prefdiff_spark._method.method import (
+    Method,
+    check_keep_seen,
+    check_lists,
+    check_objective,
+    reads_times,
+    untuned,
+)
+from prefdiff_spark._ranker import serving
+from prefdiff_spark._ranker.learning import Fitted, fit
+from prefdiff_spark._runtime.errors import SettingsError
 from prefdiff_spark._runtime.stages import stage
+
+TRIALS_A_PARAMETER = 10  # roughly, to tune it
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Small tables that need nothing cached. The counts of probe links are summed over runs."""
+    """What `evaluate` found. Its tables are small, and need nothing cached.
+
+    Attributes:
+        metrics: A row for each method, run and list length.
+        summary: The means of those over the runs, with their standard deviations.
+        comparison: Each method's difference from the first, with its 95% interval.
+        counts: Of the input, and of the probe links summed over the runs.
+        tunings: By run, then by method. A run whose window was left out has none.
+        engine: The engine that scored: "join" or "tiled".
+        rankers: By run, then by method, as `Recommendations.ranker`.
+    """
 
     metrics: DataFrame
     summary: DataFrame
     comparison: DataFrame
     counts: Mapping[str, int]
-    tunings: Sequence[Sequence[Tuning]]  # by run, then by method
+    tunings: Sequence[Sequence[Tuning]]
     engine: str
+    rankers: Sequence[Sequence[Mapping[str, Any] | None]] = ()
 
 
 def evaluate(
@@ -54,147 +79,145 @@ def evaluate(
     task_memory: int = TASK_MEMORY,
     events: Mapping[str, float] | None = None,
     weight_col: str | None = None,
+    keep_seen: bool = False,
+    probe_period: str | timedelta | float | None = None,
 ) -> Evaluation:
-    """Every metric of every method at every L, and each one's difference from the first.
+    """Hold links out, and measure how well each method finds them.
 
-    `links` is as for `Graph`, with time for the time and last splits. By time, run n probes the
-    nth share from the end. A `probe` table takes the place of a split. Parameters left out are
-    tuned without the probe.
+    Parameters that a method leaves open are tuned, and its ranker is learnt, without the probe set.
+
+    Args:
+        links: As for `Graph`. The splits "time" and "last" need a timestamp column `time`.
+        methods: The methods to measure. Each is compared with the first.
+        top: The list lengths to measure at. Tuning uses the first.
+        split: Which links are held out: at "random", the latest by "time", or each user's "last".
+        probe_share: The share of the links that is held out.
+        probe: A table (user, item) of held-out links, in place of a split.
+        runs: How many random splits, or how many windows of time, counted back from the end.
+        min_rating: As for `Graph`.
+        objective: The metric that tuning optimises.
+        seed: Decides the splits and samples.
+        neighbours: As for `Graph.recommend`.
+        engine: As for `Graph`.
+        task_memory: As for `Graph`.
+        events: As for `Graph`.
+        weight_col: As for `Graph`.
+        keep_seen: Ask what each user takes next, whether it is new to them or not. It needs
+            `split="time"` or a `probe`, and adds the metric `repeat_share`.
+        probe_period: The length of each window under `split="time"`, in place of `probe_share`:
+            a duration such as "1d", a timedelta or a number of days.
+
+    Returns:
+        Every metric of every method at every list length, and each method's tuned values.
+
+    Raises:
+        SettingsError: An argument is not valid, or two do not combine.
+        DataError: The links lack a column or a time that is needed, or cannot be split as asked.
+
+    Example:
+        >>> links = spark.createDataFrame([(1, "x"), (2, "x"), (2, "y")], ["user", "item"])
+        >>> probe = spark.createDataFrame([(1, "y")], ["user", "item"])
+        >>> evaluate(links, [Method("nbi")], top=[1], probe=probe).summary.first().recall
+        1.0
     """
     tops, methods = list(dict.fromkeys(top)), list(dict.fromkeys(methods))
-    check(methods, tops, split, probe_share, runs, objective, neighbours, probe is not None)
+    period = None if probe_period is None else in_days("probe_period", probe_period, "")
+    probing = Probing(split, probe_share, runs, probe is not None, keep_seen, period)
+    check(methods, tops, objective, neighbours, keep_seen)
     execution, rule = Execution(engine, task_memory), Rule(min_rating, events, weight_col)
+    goal = Goal(objective, tops[0], seed, neighbours, keep_seen)
     with ExitStack() as cache:
-        timed = split != "random" or any(map(half_lives_in, methods))
-        rows = rule.rows(links if timed else links.withColumn("time", F.lit(None)))
-        census = whole = take_census(rows, cache, events)
+        is_timed = split != "random" or any(map(reads_times, methods))
+        rows = rule.rows(links if is_timed else links.withColumn("time", F.lit(None)))
+        census = with_probe_items = take_census(rows, cache, events)
         if split != "random":
             census.times.require_sound(f"the {split} split")
         usable = [census.times.applied_to(method) for method in methods]
-        distinct = distinct_links(complete(rows), cache)
-        held = complete(rows).where(is_a(Role.HELD)).drop("role") if rule.weighted else distinct
+
+        distinct = training = distinct_links(complete(rows), cache)
+        if rule.weighted or keep_seen:  # then a link's later rows matter too
+            training = complete(rows).where(is_a(Role.HELD)).drop("role")
         dropped = 0
         if probe is None:
-            marked = split_links(
-                distinct, split, cuts_of(split, seed, probe_share, runs), cache, held
-            )
+            marked = probing.marked(distinct, training, seed, cache)
         else:
-            probed = _probe_rows(probe, distinct, rule)
-            marked, dropped = _with_probe(held, distinct, probed, cache)
-            whole = take_census(complete(rows).select(probed.columns).union(probed), cache)
-
-        if not any(map(half_lives_in, usable)) and not any(map(untuned, usable)):
+            probed = probe_rows(probe, distinct, rule)
+            marked, dropped = with_probe(training, distinct, probed, keep_seen, cache)
+            both = complete(rows).select(probed.columns).union(probed)
+            with_probe_items = take_census(both, cache)
+        if not any(map(reads_times, usable)) and not any(map(untuned, usable)):
             marked = marked.drop("time")
-        execution = execution.chosen(census, runs * sum(1 + 10 * len(untuned(m)) for m in usable))
-        scorer = execution.start(marked, whole, runs, cache)
-        require_both_sides(scorer)
-        tuned = tune(scorer, split, usable, Goal(objective, tops[0], seed, neighbours), execution)
-        tunings = [[tuned[run, method] for method in usable] for run in range(runs)]
-        settings = [[tuning.method for tuning in run] for run in tunings]
-        trials = [scorer.trial(method, n) for n, run in enumerate(settings) for method in run]
-        ranking = scorer.rank(Query(trials, max(tops), ranking_score=True), cache, neighbours)
-        metrics = results.label(measure(scorer, ranking, trials, tops), settings)
+
+        trials = runs * sum(1 + TRIALS_A_PARAMETER * len(untuned(method)) for method in usable)
+        execution = execution.chosen(census, trials)
+        started = execution.start(marked, with_probe_items, runs, cache, repeats=keep_seen)
+        kept_runs = probing.usable_runs(started)
+        fitted = fit(started, split, list(product(kept_runs, usable)), goal, execution)
+        by_run = [[fitted[n, m] for m in usable] if n in kept_runs else [] for n in range(runs)]
+
+        ranking, metrics = _measure(started, by_run, tops, goal, cache)
         summary = results.summarise(metrics)
         with stage("Comparing"):
-            comparison = _comparison(ranking, summary, methods, tops, whole.items)
+            comparison = _comparison(ranking, summary, methods, tops, with_probe_items.items)
             counts = counts_of(distinct, census) | _probe_counts(ranking, len(methods))
     counts["dropped_probe_links"] = dropped
+    if probing.is_by_windows:
+        counts["probe_windows_left_out"] = runs - len(kept_runs)
     table = partial(results.to_table, links.sparkSession)
     return Evaluation(
-        table(metrics), table(summary), table(comparison), counts, tunings, scorer.name
+        metrics=table(metrics),
+        summary=table(summary),
+        comparison=table(comparison),
+        counts=counts,
+        tunings=[[one.tuning for one in run] for run in by_run],
+        engine=started.name,
+        rankers=[[one.ranker_record for one in run] for run in by_run],
     )
 
 
 def check(
     methods: Sequence[Method],
     tops: Sequence[int],
-    split: str,
-    probe_share: float,
-    runs: int,
     objective: str,
     neighbours: int | None,
-    has_probe: bool,
+    keep_seen: bool = False,
 ) -> None:
     if not methods or not tops:
         raise SettingsError("Name at least one method and one list length.")
+    require_metric(objective)
+    if keep_seen and objective == "ranking_score":
+        raise SettingsError("--keep-seen has no ranking score. Choose an objective such as ndcg.")
     for method, top in product(methods, tops):
         check_lists(method, top, neighbours)
-    require_count("runs", runs)
-    require_metric(objective)
-    if split not in ("random", "time", "last"):
-        raise SettingsError(f"There is no split {split!r}. Use random, time or last.")
-    if not 0 < probe_share < 1:
-        raise SettingsError(f"The probe share is {probe_share}. It must lie between 0 and 1.")
-    if has_probe and (split, probe_share) != ("random", 0.1):
-        raise SettingsError("A probe set takes the place of a split. Give one or the other.")
-    if runs > 1 and (has_probe or split == "last"):
-        raise SettingsError("Only random and time splits differ from run to run. Ask for one run.")
-    if split == "time" and runs * probe_share > 1 - 1e-9:
-        raise SettingsError(
-            f"{runs} windows of {probe_share:g} leave no links to train on. "
-            "Ask for fewer runs, or a smaller probe share."
-        )
+        check_keep_seen(method, keep_seen)
+        check_objective(method, objective)
+
+
+def _measure(
+    engine: Engine,
+    by_run: Sequence[Sequence[Fitted]],
+    tops: Sequence[int],
+    goal: Goal,
+    cache: ExitStack,
+) -> tuple[Ranking, pd.DataFrame]:
+    """Every setting's lists in every run, and the table of their metrics."""
+    settings = [[one.tuning.method for one in run] for run in by_run]
+    trials = [engine.trial(method, n) for n, run in enumerate(settings) for method in run]
+    eligible = Eligibility(keep_seen=goal.keep_seen)
+    query = Query(trials, max(tops), eligible=eligible, ranking_score=not goal.keep_seen)
+    fitted = [one for run in by_run for one in run]
+    ranking = serving.rank(engine, query, fitted, cache, goal.neighbours)
+    metrics = measure(engine, ranking, trials, tops)
+    if goal.keep_seen:
+        shares = repeat_share(ranking.lists(), engine.targets(query), tops)
+        metrics = metrics.merge(shares, "left", on=["trial", "top"])
+    return ranking, results.label(metrics, settings)
 
 
 def counts_of(distinct: DataFrame, census: Census) -> dict[str, int]:
     """Of the input, before any split."""
     users = distinct.groupBy("user").count().agg(F.count("*"), F.sum("count")).collect()[0]
     return census.counts(links=users[1], users=users[0])
-
-
-def cuts_of(how: SplitName, seed: int, share: float, runs: int) -> dict[int, Cut]:
-    if how == "time":
-        return {run: Cut(seed, round(share * (run + 1), 12)) for run in range(runs)}
-    return {run: Cut(seed + run, share) for run in range(runs)}
-
-
-def split_links(
-    links: DataFrame,
-    how: SplitName,
-    cuts: Mapping[int, Cut],
-    cache: ExitStack,
-    rows: DataFrame | None = None,
-) -> DataFrame:
-    marked = None if rows is None else copies(rows, len(cuts))
-    splits = hold_out(copies(links, len(cuts)), how, cuts, cache, marked)
-    if splits.short:
-        raise DataError(
-            "No user or item may lose its last link, so the largest possible probe share is "
-            f"{int(min(splits.short.values()) * 1e4) / 1e4:g}. Ask for no more, or split by time."
-        )
-    return splits.rows
-
-
-def _probe_rows(probe: DataFrame, links: DataFrame, rule: Rule) -> DataFrame:
-    require_same_ids(probe, links, "the probe set", "user", "item")
-    if rule.events or rule.weight_col:
-        rule = replace(rule.as_far_as(probe, "the probe set"), min_rating=rule.min_rating)
-    return rule.rows(probe).select("user", "item", "role")
-
-
-def _with_probe(
-    rows: DataFrame, links: DataFrame, probed: DataFrame, cache: ExitStack
-) -> tuple[DataFrame, int]:
-    """The rows of the links with the probe's, and how many probe links were training links."""
-    asked = complete(probed).where(is_a(Role.HELD)).drop("role").distinct()
-    trained = links.select("user", "item", F.lit(True).alias("trained"))
-    asked = keep(asked.join(trained, ["user", "item"], "left"), cache)
-    marked = rows.withColumn("role", role(Role.HELD)).unionByName(
-        asked.where(F.isnull("trained")).select("user", "item", role(Role.ASKED).alias("role")),
-        allowMissingColumns=True,
-    )
-    return copies(marked, 1), asked.where("trained").count()
-
-
-def require_both_sides(engine: Engine) -> None:
-    for size in engine.sizes.values():
-        if not size.askers:
-            raise DataError(
-                "The probe set is empty: it has no link that is not also a training link. "
-                "Raise the probe share, or check the probe file and the minimum rating."
-            )
-        if not size.links:
-            raise DataError("No training links are left. Lower the probe share.")
 
 
 def _comparison(

@@ -10,8 +10,9 @@ from pyspark.sql import functions as F
 
 from prefdiff_spark._engines.contract import Engine, Ranking, Trial
 from prefdiff_spark._engines.degrees import Size
+from prefdiff_spark._links.rows import Role, is_a
 from prefdiff_spark._runtime.errors import SettingsError
-from prefdiff_spark._runtime.frames import to_pandas
+from prefdiff_spark._runtime.frames import to_pandas, unfolded
 from prefdiff_spark._runtime.stages import stage
 
 OF_HITS = ("precision", "recall", "ndcg", "map", "mrr", "hit_rate")
@@ -103,6 +104,22 @@ def gains(placements: DataFrame, tops: Sequence[int], catalogue: int) -> DataFra
     )
 
 
+def repeat_share(lists: DataFrame, targets: DataFrame, tops: Sequence[int]) -> pd.DataFrame:
+    """trial, top, repeat_share: the share of all hits that the user already held."""
+    pair = ["trial", "user", "item"]
+    hits = lists.join(targets.where(is_a(Role.ASKED)), pair, "semi").select(*pair, "rank")
+    held = targets.where(is_a(Role.HELD)).join(hits, pair, "semi").select(*pair, "role").distinct()
+    shares = (
+        hits.join(held, pair, "left")
+        .withColumn("top", F.explode(F.array(*map(F.lit, tops))))
+        .where("rank <= top")
+        .groupBy("trial", "top")
+        .agg((F.count("role") / F.count("*")).alias("repeat_share"))
+    )
+    with stage("Measuring"):
+        return to_pandas(shares).astype({"trial": int, "top": int, "repeat_share": float})
+
+
 def diversity(exposure: DataFrame, catalogue: int) -> DataFrame:
     """trial, top, users, and the metrics that follow from how often each item is listed."""
     times, items = F.col("times").cast("double"), F.col("items")
@@ -112,7 +129,8 @@ def diversity(exposure: DataFrame, catalogue: int) -> DataFrame:
     shared = F.sum(items * times * (times - 1))
     inequality = F.sum(times * items * (catalogue - 2 * F.col("more_listed") - items))
     return (
-        exposure.withColumn("more_listed", more_listed)
+        unfolded(exposure, "trial")
+        .withColumn("more_listed", more_listed)
         .groupBy("trial", "top")
         .agg(
             users.alias("users"),

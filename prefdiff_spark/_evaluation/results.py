@@ -10,7 +10,7 @@ from prefdiff_spark._method.equations import GRIDS, HALF_LIVES, PARAMETERS
 from prefdiff_spark._method.method import Method, columns
 from prefdiff_spark._runtime.frames import to_spark
 
-SETTING = ("method", *GRIDS)
+SETTING = ("method", *GRIDS, "rerank")
 
 _TEXT = ("method", "baseline", "metric", "title")
 _WHOLE = ("run", "top", "users", "bin", "rank", "study", "reader")
@@ -27,10 +27,12 @@ def label(table: pd.DataFrame, settings: Sequence[Sequence[Method]]) -> pd.DataF
 
 
 def summarise(
-    table: pd.DataFrame, by: Sequence[str] = ("top",), values: Sequence[str] = METRICS
+    table: pd.DataFrame,
+    by: Sequence[str] = ("top",),
+    values: Sequence[str] = (*METRICS, "repeat_share"),
 ) -> pd.DataFrame:
     """Means and standard deviations over runs. A tuned half-life shows its median."""
-    groups = table.groupby(["setting", "method", *by])
+    groups = table.groupby(["setting", "method", "rerank", *by])
     present = [name for name in values if name in table]
     parts = [groups[[*PARAMETERS]].mean().round(12), groups[[*HALF_LIVES]].median()]
     parts.append(groups[present].mean())
@@ -43,5 +45,6 @@ def to_table(spark: SparkSession, table: pd.DataFrame) -> DataFrame:
     table = table.drop(columns="setting", errors="ignore")
     types = {name: "long" if table[name].dtype.kind == "i" else "double" for name in table}
     types |= {name: "string" for name in table if name in _TEXT}
+    types |= {name: "boolean" for name in table if name == "rerank"}
     types |= {name: "int" for name in table if name in _WHOLE}
     return to_spark(spark, table, ", ".join(f"`{name}` {kind}" for name, kind in types.items()))

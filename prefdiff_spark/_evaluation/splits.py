@@ -17,7 +17,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from prefdiff_spark._links.rows import Role, is_a, merged, role
-from prefdiff_spark._runtime.frames import keep, lookup, to_spark
+from prefdiff_spark._runtime.frames import keep, lookup, to_spark, unfolded
 from prefdiff_spark._runtime.stages import stage
 
 SplitName = Literal["random", "time", "last"]
@@ -57,10 +57,7 @@ def hold_out(
     The marks go on the links, or on their `rows`, each by its own time: a late row of an early
     link is then ASKED, and so gives the link no weight.
     """
-    table = pd.DataFrame([(n, *cut) for n, cut in cuts.items()], columns=["split", *Cut._fields])
-    settings = F.broadcast(
-        to_spark(links.sparkSession, table, "split int, seed long, share double")
-    )
+    settings = _settings(links, cuts)
     rows = links if rows is None else rows
     ordered, marked = (_with_key(t.join(settings, "split", "inner"), how) for t in (links, rows))
     short: dict[int, float] = {}
@@ -81,6 +78,19 @@ def hold_out(
     out = _movable(marked) & (F.col("key") <= F.col("last"))
     kind = F.when(out, role(Role.ASKED)).otherwise(role(Role.HELD))
     return Splits(marked.select(*rows.columns, kind.alias("role")), short)
+
+
+def starts_of_latest(table: DataFrame, cuts: Mapping[int, Cut], cache: ExitStack) -> dict[int, int]:
+    """For each split, the time of the earliest row among exactly its latest share, if any."""
+    with stage("Splitting"):
+        ordered = _with_key(table.join(_settings(table, cuts), "split", "inner"), "time")
+        last, _ = _last_in_order(ordered, True, cuts, cache)
+        return {split: -key.age for split, key in last.collect()}
+
+
+def _settings(links: DataFrame, cuts: Mapping[int, Cut]) -> DataFrame:
+    table = pd.DataFrame([(n, *cut) for n, cut in cuts.items()], columns=["split", *Cut._fields])
+    return F.broadcast(to_spark(links.sparkSession, table, "split int, seed long, share double"))
 
 
 def _widened(links: DataFrame, name: str) -> Column:
@@ -134,16 +144,15 @@ def _last_in_order(
     total, free = F.sum("links").over(split), F.sum("movable").over(split)
     before = F.sum("movable").over(split.orderBy("bucket")) - F.col("movable")
     wanted = F.least(F.floor(total * F.col("share") + 0.5), free)
-    buckets = (
-        links.groupBy("split", "share", "bucket")
-        .agg(F.count("*").alias("links"), F.count_if(movable).alias("movable"))
-        .withColumns({"total": total, "free": free, "place": wanted - before})
+    buckets = links.groupBy("split", "share", "bucket").agg(
+        F.count("*").alias("links"), F.count_if(movable).alias("movable")
     )
-    buckets = keep(buckets, cache)
+    sums = {"total": total, "free": free, "place": wanted - before}
+    buckets = keep(unfolded(buckets, "split").withColumns(sums), cache)
     cut = buckets.where("place between 1 and movable").select("split", "bucket", "place")
+    in_cut_bucket = links.where(movable).join(F.broadcast(cut), ["split", "bucket"], "inner")
     last = (
-        links.where(movable)
-        .join(F.broadcast(cut), ["split", "bucket"], "inner")
+        unfolded(in_cut_bucket, "split")
         .withColumn("nth", F.row_number().over(split.orderBy("key")))
         .where("nth = place")
         .select("split", F.col("key").alias("last"))

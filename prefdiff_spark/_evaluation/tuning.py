@@ -1,37 +1,43 @@
 """Choose the parameters that were left out, on links held out of the training links."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-
-import numpy as np
-from pyspark.sql import functions as F
+from math import inf
 
 from prefdiff_spark._engines import Execution
-from prefdiff_spark._engines.contract import Choice, Engine, Query, sampled
-from prefdiff_spark._engines.degrees import Size, by_split
-from prefdiff_spark._evaluation.metrics import measure
+from prefdiff_spark._engines.above import repeat
+from prefdiff_spark._engines.contract import Eligibility, Engine, Query, Ranking, Trial
+from prefdiff_spark._engines.degrees import Size
+from prefdiff_spark._evaluation.comparison import ACCURACY, compare_pairs
+from prefdiff_spark._evaluation.metrics import LOWER_IS_BETTER, measure
 from prefdiff_spark._evaluation.search import Search
 from prefdiff_spark._evaluation.splits import SplitName
-from prefdiff_spark._links.rows import Role, is_a, role
-from prefdiff_spark._method.method import Method, half_lives_in, untuned, with_fallback
-from prefdiff_spark._runtime.frames import to_pandas
+from prefdiff_spark._evaluation.validation import ValidationName, sample_of, validation_engine
+from prefdiff_spark._method.equations import HALF_LIVES
+from prefdiff_spark._method.method import Method, half_lives_in, untuned, with_fallback, with_values
 from prefdiff_spark._runtime.stages import stage
 
 log = logging.getLogger(__name__)
 
-VALIDATION_SHARE = 0.1
-VALIDATION_USERS = 1000, 30_000  # as many between these as take so many steps a round:
-VALIDATION_STEPS = 5e9
-GOLDEN = (5**0.5 - 1) / 2
 FEWEST_LINKS = 1000
 FEWEST_VALIDATION_USERS = 20
+MOST_USERS_ON_VISITS = 3000  # the lists of `repeat` are rows, for every point of a round
+
+Setting = tuple[int, Method]  # a method on a split
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """The chosen setting, and the objective at others tried. No curve means the fallback."""
+    """What tuning chose.
+
+    Attributes:
+        method: The method, with a value for every parameter.
+        curve: The objective at each setting of the last rounds. It is empty if nothing was left to
+            tune, or if the data was too small and the fallback setting was taken.
+    """
 
     method: Method
     curve: Mapping[Method, float] = field(default_factory=dict)
@@ -43,107 +49,158 @@ class Goal:
     top: int
     seed: int
     neighbours: int | None = None
+    keep_seen: bool = False
 
 
 def tune(
-    engine: Engine, how: SplitName, methods: Sequence[Method], goal: Goal, execution: Execution
-) -> dict[tuple[int, Method], Tuning]:
-    """For each of an engine's splits and each method. A half-life is tuned on the latest links."""
-    tunings = {(n, m): Tuning(with_fallback(m)) for n in engine.sizes for m in methods}
-    free = [key for key in tunings if untuned(key[1])]
-    for timed in (False, True):
-        own = [(n, m) for n, m in free if bool(half_lives_in(m)) == timed]
-        if not (own := [(n, m) for n, m in own if engine.sizes[n].links >= FEWEST_LINKS]):
-            continue
+    engine: Engine, how: SplitName, settings: Collection[Setting], goal: Goal, execution: Execution
+) -> dict[Setting, Tuning]:
+    """Values for what each setting leaves open. `how` is the run's own kind of split."""
+    # The ranker changes no parameter, unless it changes which links are held out.
+    plain = {
+        (split, method): (split, with_values(method, {"rerank": method.rerank and goal.keep_seen}))
+        for split, method in settings
+    }
+    tunings = _tune(engine, how, list(dict.fromkeys(plain.values())), goal, execution)
+    for (_, method), tuning in tunings.items():
+        if untuned(method):
+            _log(tuning, goal)
+    return {setting: with_rerank(tunings[plain[setting]], setting[1].rerank) for setting in plain}
+
+
+def with_rerank(tuning: Tuning, rerank: bool) -> Tuning:
+    curve = {with_values(m, {"rerank": rerank}): value for m, value in tuning.curve.items()}
+    return Tuning(with_values(tuning.method, {"rerank": rerank}), curve)
+
+
+def _tune(
+    engine: Engine, how: SplitName, settings: Sequence[Setting], goal: Goal, execution: Execution
+) -> dict[Setting, Tuning]:
+    tunings = {(split, method): Tuning(with_fallback(method)) for split, method in settings}
+    by_kind = defaultdict(list)
+    for split, method in settings:
+        if untuned(method) and engine.sizes[split].links >= FEWEST_LINKS:
+            by_kind[_validation_for(method, how)].append((split, method))
+
+    again: dict[Setting, Setting] = {}  # with none for each half-life that is not worth taking
+    for kind, of_kind in by_kind.items():
         with stage("Tuning"), ExitStack() as cache:
-            validation = _validation(engine, "time" if timed else how, goal.seed, execution, cache)
+            validation = validation_engine(engine, kind, goal.seed, execution, cache)
             searches = {
-                (n, method): Search(method, goal.objective, sharing=goal.neighbours is None)
-                for n, method in own
-                if _enough(validation.sizes[n])
+                (split, method): Search(method, goal.objective, sharing=goal.neighbours is None)
+                for split, method in of_kind
+                if split in validation.sizes and _is_enough(validation.sizes[split])
             }
-            run(searches, validation, goal, {n: size.items for n, size in engine.sizes.items()})
-        tunings |= {key: Tuning(search.chosen, search.curve) for key, search in searches.items()}
-    for tuning in (tunings[key] for key in free):
-        _log(tuning, goal)
+            tuner = _Tuner(validation, goal, searches, kind == "visits", engine.sizes)
+            tuner.search()
+            tunings |= {
+                key: Tuning(search.chosen, search.curve) for key, search in searches.items()
+            }
+            for (split, method), names in tuner.unproven_half_lives().items():
+                again[split, method] = split, with_values(method, dict.fromkeys(names, inf))
+
+    if again:
+        retuned = _tune(engine, how, list(again.values()), goal, execution)
+        for setting, without in again.items():
+            curve = retuned[without].curve or tunings[setting].curve
+            tunings[setting] = Tuning(retuned[without].method, curve)
     return tunings
 
 
-def run(
-    searches: Mapping[tuple[int, Method], Search],
-    engine: Engine,
-    goal: Goal,
-    among: Mapping[int, int] | None = None,
-) -> None:
-    """Each round scores the next points of all the searches together.
+def _validation_for(method: Method, how: SplitName) -> ValidationName:
+    if method.rerank or method.name == "repeat":
+        return "visits"
+    return "time" if half_lives_in(method) else how
 
-    Ranks count `among` the training links' items, so that a probe set's new ones play no part.
-    """
-    shares = {n: _share_of_askers(engine.sizes[n]) for n, _ in searches}
-    sizes = dict(engine.sizes)
-    if min(shares.values(), default=1) < 1:
-        sample = engine.users.where(sampled(shares)).groupBy("split")
-        for n, known, askers in sample.agg(F.count("*"), F.count_if("asks")).collect():
-            sizes[n] = sizes[n]._replace(known=known, askers=askers)
-    while steps := [(n, s, point) for (n, _), s in searches.items() for point in s.next_points()]:
-        trials = [engine.trial(s.at(point), n, s.weights(point)) for n, s, point in steps]
-        ranks = goal.objective == "ranking_score"
-        query = Query(trials, goal.top, askers=shares, ranking_score=ranks, among=among)
+
+class _Tuner:
+    """Searches that share one validation engine, and one sample of its users."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        goal: Goal,
+        searches: Mapping[Setting, Search],
+        keep_seen: bool,
+        training: Mapping[int, Size],
+    ) -> None:
+        self._engine, self._goal = engine, goal
+        self._searches, self._keep_seen = searches, keep_seen
+        # Ranks count among the training links' items, so that a probe set's new ones play no part.
+        self._catalogues = {split: size.items for split, size in training.items()}
+        most_users = MOST_USERS_ON_VISITS if keep_seen else None
+        self._shares, self._sizes = sample_of(engine, {split for split, _ in searches}, most_users)
+
+    def search(self) -> None:
+        """Each round scores the next points of all the searches together."""
+        engine, goal = self._engine, self._goal
+        while running := {key: one for key, one in self._searches.items() if one.next_points}:
+            trials = [
+                engine.trial(search.at(point), split, search.weights(point))
+                for (split, _), search in running.items()
+                for point in search.next_points
+            ]
+            with ExitStack() as cache:
+                ranking = self._rank(trials, cache)
+                table = measure(engine, ranking, trials, [goal.top], [goal.objective], self._sizes)
+            values = iter(table[goal.objective])
+            for search in running.values():
+                search.record({point: next(values) for point in search.next_points})
+
+    def unproven_half_lives(self) -> dict[Setting, set[str]]:
+        """Those that do not beat none by more than the standard error of the difference.
+
+        None is tried twice: with the other values as chosen, and with those that suit it best.
+        """
+        unproven, contests = defaultdict(set), []
+        for setting, search in self._searches.items():
+            for name in {*untuned(setting[1])} & {*HALF_LIVES}:
+                if search.chosen.parameters[name] == inf:
+                    unproven[setting].add(name)
+                    continue
+                rivals = {with_values(search.chosen, {name: inf}), search.best_without(name)}
+                contests += [(setting, name, rival) for rival in rivals]
+        metric = self._goal.objective.removesuffix("_all_users")
+        if not contests or metric not in ACCURACY:  # the others are no means over users
+            return unproven
+
+        pairs = [(key[0], rival, self._searches[key].chosen) for key, _, rival in contests]
+        gains = self._gains(pairs, metric)
+        for (setting, name, _), (gain, error) in zip(contests, gains, strict=True):
+            if not gain > error and name not in unproven[setting]:
+                unproven[setting].add(name)
+                words = "%s gains %.5f over %s=none, with a standard error of %.5f: taking none"
+                log.info(words, self._searches[setting].chosen, gain, name, error)
+        return unproven
+
+    def _gains(
+        self, pairs: Sequence[tuple[int, Method, Method]], metric: str
+    ) -> list[tuple[float, float]]:
+        """On each split, what the second method gains over the first, and its standard error."""
+        engine = self._engine
+        of_pairs = [(engine.trial(one, n), engine.trial(other, n)) for n, one, other in pairs]
+        trials = list(dict.fromkeys(trial for pair in of_pairs for trial in pair))
+        numbers = [(trials.index(one), trials.index(other)) for one, other in of_pairs]
         with ExitStack() as cache:
-            ranking = engine.rank(query, cache, goal.neighbours)
-            values = measure(engine, ranking, trials, [goal.top], [goal.objective], sizes)
-        for (_, search, point), value in zip(steps, values[goal.objective], strict=True):
-            search.found[point] = value
+            placements = self._rank(trials, cache).placements()
+            table = compare_pairs(placements, numbers, self._goal.top, engine.census.items)
+        table = table[table["metric"] == metric]
+        sign = -1 if metric in LOWER_IS_BETTER else 1
+        return list(zip(sign * table["difference"], table["error"], strict=True))
 
-
-def _validation(
-    engine: Engine, how: SplitName, seed: int, execution: Execution, cache: ExitStack
-) -> Engine:
-    """A tenth need not be exact here, so each link can tell for itself, with no sort."""
-    if how == "random":
-        offset = F.abs(F.xxhash64(F.lit(seed), "split", F.col("user").cast("string")) / 2.0**63)
-        # Steps of the golden ratio take close to a tenth of each user's links.
-        choice = Choice(
-            offset, lambda own, at, _: (own + at * GOLDEN) % 1 < VALIDATION_SHARE, False
+    def _rank(self, trials: Sequence[Trial], cache: ExitStack) -> Ranking:
+        query = Query(
+            trials,
+            self._goal.top,
+            askers=self._shares,
+            eligible=Eligibility(keep_seen=self._keep_seen),
+            ranking_score=self._goal.objective == "ranking_score",
+            among=self._catalogues,
         )
-        return engine.holding_out(choice, cache)
-    if how == "time":
-        start = by_split(_start_of_latest_tenth(engine))
-    else:
-        wanted = F.greatest(F.round(F.size("times") * VALIDATION_SHARE), F.lit(1)).cast("int")
-        start = F.greatest(F.sort_array("times", False)[wanted - 1], F.array_min("times") + 1)
-    if "weight" not in engine.rows.columns:
-        return engine.holding_out(Choice(start, lambda own, _, time: time >= own, True), cache)
-    # A late row must not raise the weight of an early link, so rows are sorted out before merging.
-    rows = engine.unmerged.where(is_a(Role.HELD))
-    if how == "last":
-        times = engine.links.groupBy("split", "user").agg(F.collect_list("time").alias("times"))
-        rows = rows.join(times.withColumn("start", start).drop("times"), ["split", "user"], "inner")
-        start = F.col("start")
-    kind = F.when(F.col("time") >= start, role(Role.ASKED)).otherwise(role(Role.HELD))
-    rows = rows.withColumn("role", kind).drop("start")
-    return execution.start(rows, engine.census, len(engine.sizes), cache)
+        return repeat.rank(self._engine, query, cache, self._goal.neighbours)
 
 
-def _start_of_latest_tenth(engine: Engine) -> dict[int, int]:
-    """From a histogram of ages whose bins are 0.3% wide. Links of one time stay together."""
-    links, latest = engine.links, {split: size.latest for split, size in engine.sizes.items()}
-    age = F.floor(256 * F.log2(by_split(latest) - F.col("time") + 1)).alias("age")
-    bins = links.groupBy("split", age).agg(F.count("*").alias("links"), F.min("time").alias("time"))
-    starts = {}
-    for n, own in to_pandas(bins).sort_values("age").groupby("split"):
-        share = own["links"].cumsum() / own["links"].sum()
-        starts[int(n)] = int(own["time"].iloc[np.abs(share - VALIDATION_SHARE).argmin()])
-    return starts
-
-
-def _share_of_askers(size: Size) -> float:
-    """A user costs a pass over the links or the paths, and one over the items for each sink."""
-    steps = min(4 * size.paths / size.users, size.links) + 25 * size.items
-    return min(np.clip(VALIDATION_STEPS / steps, *VALIDATION_USERS).item() / size.askers, 1.0)
-
-
-def _enough(size: Size) -> bool:
+def _is_enough(size: Size) -> bool:
     return size.links >= FEWEST_LINKS / 2 and size.askers >= FEWEST_VALIDATION_USERS
 
 
@@ -151,9 +208,9 @@ def _log(tuning: Tuning, goal: Goal) -> None:
     if not tuning.curve:
         log.warning("Too few links to tune on; taking the fallback, %s", tuning.method)
         return
-    lines = (
-        f"\n  {method!s:<40} {value:.5f}{'  <' * (method == tuning.method)}"
-        for method, value in tuning.curve.items()
-        if len({*method.parameters.items()} - {*tuning.method.parameters.items()}) < 2
-    )
-    log.info("Tuned by %s at L = %d: %s%s", goal.objective, goal.top, tuning.method, "".join(lines))
+    lines = [f"Tuned by {goal.objective} at L = {goal.top}: {tuning.method}"]
+    for method, value in tuning.curve.items():
+        changes = len(method.parameters.items() - tuning.method.parameters.items())
+        if changes <= 1:
+            lines.append(f"  {method!s:<40} {value:.5f}{'' if changes else '  <'}")
+    log.info("%s", "\n".join(lines))

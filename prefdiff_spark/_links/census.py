@@ -31,11 +31,18 @@ class Times:
     latest: int | None
 
     def applied_to(self, method: Method) -> Method:
-        """Refuse a half-life that these times cannot serve; where they are alike, auto is none."""
-        if not (named := half_lives_in(method)):
+        """Refuse a method that these times cannot serve; where they are alike, auto is none."""
+        if method.name == "repeat" and self.latest is None:
+            log.warning("The links have no time, so repeat counts one visit for each")
+        if not (named := half_lives_in(method)) and not method.rerank:
             return method
         if self.earliest == self.latest:
             why = "no time" if self.latest is None else "one time for all rows"
+            if method.rerank:
+                raise DataError(
+                    f"The links have {why}, and --rerank learns from backtests in time. Give them "
+                    "a timestamp column 'time' (--time-col), or leave --rerank out."
+                )
             if given := [name for name, value in named.items() if value != AUTO]:
                 raise DataError(
                     f"The links have {why}, so {given[0]} can age nothing. Give them a timestamp "
@@ -43,7 +50,7 @@ class Times:
                 )
             log.warning("The links have %s, so a half-life of auto means none", why)
             return with_values(method, dict.fromkeys(named, math.inf))
-        self.require_sound("a half-life")
+        self.require_sound("--rerank" if method.rerank else "a half-life")
         if self.latest is not None and self.latest > time.time() * 1e6 + DAY:
             day = datetime(1970, 1, 1) + timedelta(days=min(self.latest // DAY, 2_900_000))
             raise DataError(

@@ -55,7 +55,8 @@ def audiences(
     weights = scorer(method)
     assert isinstance(weights, Diffusion)
     # Each item starts with its own sink.
-    targets = rows.join(engine.values("user", [weights.sink.own]), "user", "inner").selectExpr(
+    sinks = engine.values_lookup("user", [weights.sink.own])
+    targets = rows.join(sinks, "user", "inner").selectExpr(
         "0 as trial", "user", "item", "role", "`values`[0] as weight"
     )
     trials = [engine.trial(method, weights=weights.transposed())]

@@ -1,19 +1,20 @@
 """The library's front door: links in, lists out."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 from pyspark.sql import DataFrame
 
 from prefdiff_spark._engines import TASK_MEMORY, Execution
-from prefdiff_spark._engines.contract import Eligibility, Engine, Query, Ranking
-from prefdiff_spark._evaluation import results
-from prefdiff_spark._evaluation.metrics import diversity, require_metric
+from prefdiff_spark._engines.above.choosing import popular
+from prefdiff_spark._engines.contract import Eligibility, Engine, Query
+from prefdiff_spark._evaluation.metrics import require_metric
 from prefdiff_spark._evaluation.splits import copies
 from prefdiff_spark._evaluation.tuning import Goal, Tuning, tune
 from prefdiff_spark._links.census import take_census
+from prefdiff_spark._links.clock import ends_of
 from prefdiff_spark._links.rows import Rule, complete
 from prefdiff_spark._lists.audience import (
     CheckedAudience,
@@ -24,44 +25,22 @@ from prefdiff_spark._lists.audience import (
 from prefdiff_spark._lists.controls import Controls
 from prefdiff_spark._lists.eligibility import eligibility_for
 from prefdiff_spark._lists.findings import Findings
+from prefdiff_spark._lists.results import Audiences, Recommendations
 from prefdiff_spark._lists.targets import Targets, targets_for
 from prefdiff_spark._method.method import (
     Method,
     check_audience,
+    check_keep_seen,
     check_lists,
+    check_objective,
+    half_lives_in,
+    refuse_rerank,
     require_transfer_matrix,
     untuned,
     with_values,
 )
-from prefdiff_spark._runtime.frames import to_pandas
-from prefdiff_spark._runtime.stages import stage
-
-
-@dataclass(frozen=True)
-class Recommendations:
-    lists: DataFrame  # user, item, rank, score, and `because` if asked for
-    method: Method  # with any tuned values
-    unknown: Mapping[str, int]  # ids in the controls' tables that the links lack
-    _ranking: Ranking = field(repr=False)
-    _top: int = field(repr=False)
-    _catalogue: int = field(repr=False)
-
-    def metrics(self) -> DataFrame:
-        """One row: hamming, popularity, distinct_items, coverage and gini."""
-        exposure = self._ranking.exposure([self._top], pooled=True)
-        with stage("Measuring"):
-            row = to_pandas(diversity(exposure, self._catalogue).drop("users"))
-        if row.empty:  # no listed user has a link
-            row.loc[0] = {"trial": 0, "top": self._top, "distinct_items": 0, "coverage": 0.0}
-        row = row.astype({"trial": int, "top": int, "distinct_items": int})
-        return results.to_table(self.lists.sparkSession, results.label(row, [[self.method]]))
-
-
-@dataclass(frozen=True)
-class Audiences:
-    lists: DataFrame  # item, user, rank, score
-    method: Method  # with any tuned values
-    unknown: Mapping[str, int]  # ids in the controls' tables that the links lack
+from prefdiff_spark._ranker import serving
+from prefdiff_spark._ranker.learning import Fitted, fit
 
 
 @dataclass(frozen=True)
@@ -74,11 +53,30 @@ class CheckedControls:
 
 
 class Graph:
-    """The links of a table with the columns user and item.
+    """The links between users and items, from which lists are made.
 
-    `min_rating` reads a column rating, `events` a column event, and a half-life a timestamp column
-    time. The graph caches what its answers share. `close`, or the end of a `with` block, releases
-    that, so write or collect the answers first.
+    The graph caches what its answers share. `close`, or the end of a `with` block, releases that,
+    so write or collect the answers first. The links are read several times, so they must give the
+    same rows each time.
+
+    Args:
+        links: A table with the columns user and item, as integers or strings. A half-life and the
+            ranker also need a timestamp column time.
+        min_rating: Only rows whose column rating is at least this are links.
+        engine: "join", "tiled", or "auto", which chooses by the graph's size.
+        task_memory: The bytes that one task of the tiled engine may use.
+        events: Only rows whose column event is one of these are links, each with its weight.
+        weight_col: A column of weights. A row with none above 0 is no link.
+
+    Raises:
+        SettingsError: An argument is not valid.
+        DataError: A column is missing or of the wrong type, or no row is a link.
+
+    Example:
+        >>> links = spark.createDataFrame([(1, "x"), (2, "x"), (2, "y")], ["user", "item"])
+        >>> with Graph(links) as graph:
+        ...     graph.counts["links"]
+        3
     """
 
     def __init__(
@@ -106,6 +104,7 @@ class Graph:
         self.close()
 
     def close(self) -> None:
+        """Release everything that the graph and its answers have cached."""
         self._cache.close()
 
     @property
@@ -123,7 +122,22 @@ class Graph:
         return self._census.counts(links=size.links, users=size.users)
 
     def estimate(self, method: Method) -> float:
-        """Roughly the core-seconds that scoring every user takes, at one setting."""
+        """Estimate the work of scoring every user, without doing it.
+
+        Args:
+            method: A parameter that it leaves open stands at its fallback value.
+
+        Returns:
+            Roughly the core-seconds that one setting takes. Tuning and the ranker are not counted.
+
+        Raises:
+            SettingsError: The method's weights would overflow on this graph.
+            DataError: The method needs times that the links lack.
+
+        Example:
+            >>> graph.estimate(Method("pd")) < 60
+            True
+        """
         return self._engine.seconds(self._engine.trial(self._census.times.applied_to(method)))
 
     def tune(
@@ -134,15 +148,37 @@ class Graph:
         objective: str = "ndcg",
         seed: int = 0,
         neighbours: int | None = None,
+        keep_seen: bool = False,
     ) -> Tuning:
-        """Choose what `method` leaves open, on a tenth of the links held out."""
+        """Choose the values that `method` leaves open, on a tenth of the links held out.
+
+        Args:
+            method: The method. Half-lives are tuned only where they are "auto".
+            top: The list length at which the objective is measured.
+            objective: The metric to optimise.
+            seed: Decides which links are held out.
+            neighbours: As for `recommend`.
+            keep_seen: Whether the lists will keep held items. It matters only to the ranker.
+
+        Returns:
+            The method with all its values, and the objective at the settings that were tried.
+
+        Raises:
+            SettingsError: An argument is not valid, or two do not combine.
+            DataError: The method needs times that the links lack.
+
+        Example:
+            >>> graph.tune(Method("pd")).method  # too few links, so the fallback
+            Method('pd', epsilon=-0.85)
+        """
         check_lists(method, top, neighbours)
         require_metric(objective)
+        check_objective(method, objective)
         method = self._census.times.applied_to(method)
         if not untuned(method):
             return Tuning(method)
-        goal = Goal(objective, top, seed, neighbours)
-        return tune(self._engine, "random", [method], goal, self._chosen)[0, method]
+        goal = Goal(objective, top, seed, neighbours, keep_seen)
+        return tune(self._engine, "random", [(0, method)], goal, self._chosen)[0, method]
 
     def recommend(
         self,
@@ -162,10 +198,13 @@ class Graph:
         match: str | None = None,
         max_per: tuple[str, int] | None = None,
         value_separator: str | None = None,
+        seed: int = 0,
     ) -> Recommendations:
         """Each user's `top` best items. Parameters that `method` leaves open are tuned first.
 
         Args:
+            method: The method. With `rerank`, a ranker is learnt after tuning.
+            top: The length of each list.
             users: Only these (user), perhaps each with an epsilon, and the column to `match`.
             allow_items: Only these (item) may be listed.
             block_items: These (item) may not be listed.
@@ -179,12 +218,22 @@ class Graph:
             match: A column of `users` and `items`. A user gets only items with the user's value.
             max_per: A column of `items`, and how many items of a list may share a value of it.
             value_separator: Splits the cells of those two columns; "none" keeps them whole.
+            seed: Decides the samples of tuning and of the ranker.
+
+        Returns:
+            The lists, the tuned method, and what was found on the way.
 
         Raises:
             SettingsError: The arguments do not go together.
             DataError: A table lacks a column, or has several values where one is needed.
+
+        Example:
+            >>> lists = graph.recommend(Method("pd", epsilon=-1), top=1).lists
+            >>> lists.where("user = 'a'").first().item
+            'z'
         """
         check_lists(method, top, neighbours, explain)
+        check_keep_seen(method, keep_seen)
         controls = Controls(
             users=users,
             histories=histories,
@@ -200,11 +249,27 @@ class Graph:
         )
         checked = self._check_controls(method, controls)
         checked.findings.tell()
-        method = self.tune(method, top=top, neighbours=neighbours).method
-        return self._recommend(method, checked, top=top, explain=explain, neighbours=neighbours)
+        goal = Goal("ndcg", top, seed, neighbours, keep_seen)
+        return self._recommend(self._fit(method, goal), checked, goal, explain)
 
     def similar(self, method: Method, *, top: int = 50) -> DataFrame:
-        """item, neighbour, rank, score: the largest weights from each item to others."""
+        """Find each item's most similar items: its largest weights to others.
+
+        Args:
+            method: A diffusion of one pass. Parameters that it leaves open are tuned first.
+            top: The length of each list.
+
+        Returns:
+            item, neighbour, rank from 1, and score. Zeros are left out.
+
+        Raises:
+            SettingsError: The method has no weights between items, or has `rerank`.
+
+        Example:
+            >>> graph.similar(Method("pd", epsilon=-1), top=1).where("item = 'w'").first().neighbour
+            'x'
+        """
+        refuse_rerank(method, "Similar items")
         require_transfer_matrix(method, "similar items", one_pass=True)
         trials = [self._engine.trial(self.tune(method, top=top).method)]
         return self._engine.similar(trials, top, self._cache).drop("trial")
@@ -218,7 +283,27 @@ class Graph:
         exclude: DataFrame | None = None,
         keep_seen: bool = False,
     ) -> Audiences:
-        """The users who score each item highest, or each of `items`. Zeros are left out."""
+        """Find the users who score each item highest.
+
+        Args:
+            method: A diffusion of one pass. Parameters that it leaves open are tuned first.
+            top: How many users to list for each item.
+            items: Only these (item). By default, all.
+            exclude: These (user, item) pairs are never listed.
+            keep_seen: Whether a user who already holds the item may be listed.
+
+        Returns:
+            The lists, in which zeros are left out, and the tuned method.
+
+        Raises:
+            SettingsError: The method cannot be scored from the item's side, or links have weights.
+            DataError: A table lacks a column.
+
+        Example:
+            >>> lists = graph.audience(Method("pd", epsilon=-1), top=1).lists
+            >>> lists.where("item = 'y'").first().user
+            'd'
+        """
         check_audience(method, top, self._rule.weighted)
         checked = self._check_audience_controls(items, exclude)
         checked.findings.tell()
@@ -233,24 +318,46 @@ class Graph:
         eligible = eligibility_for(controls, self._census, targets.users, findings, self._cache)
         return CheckedControls(targets, eligible, findings)
 
+    def _name_strays(self, methods: Iterable[Method]) -> None:
+        """Warn of stray times, as scoring with these methods would."""
+        timed = any(method.rerank or "half_life" in half_lives_in(method) for method in methods)
+        if timed and self._census.times.latest is not None:
+            ends_of(self._engine.links)
+
+    def _fit(self, method: Method, goal: Goal) -> Fitted:
+        method = self._census.times.applied_to(method)
+        return fit(self._engine, "random", [(0, method)], goal, self._chosen)[0, method]
+
     def _recommend(
-        self,
-        tuned: Method,
-        checked: CheckedControls,
-        *,
-        top: int,
-        explain: int,
-        neighbours: int | None,
+        self, fitted: Fitted, checked: CheckedControls, goal: Goal, explain: int
     ) -> Recommendations:
+        engine, tuned, eligible = self._engine, fitted.tuning.method, checked.eligible
         methods = [
             tuned if epsilon is None else with_values(tuned, {"epsilon": epsilon})
             for epsilon in checked.targets.epsilons
         ]
-        trials = [self._engine.trial(method) for method in methods]
-        query = Query(trials, top, checked.targets.rows, eligible=checked.eligible, explain=explain)
-        ranking = self._engine.rank(query, self._cache, neighbours)
-        lists, unknown = ranking.lists().drop("trial"), checked.findings.unknown
-        return Recommendations(lists, tuned, unknown, ranking, top, self._census.items)
+        trials = [engine.trial(method) for method in methods]
+        query = Query(trials, goal.top, checked.targets.rows, eligible=eligible, explain=explain)
+        ranking = serving.rank(engine, query, [fitted] * len(trials), self._cache, goal.neighbours)
+        lists = ranking.lists()
+        if fitted.ranker and not fitted.model:
+            lists = serving.with_reason(lists, engine, query)
+
+        def for_a_visitor() -> DataFrame:
+            if isinstance(ranking, serving.Reranked):
+                return ranking.popular()
+            return popular(engine, trials[0], goal.top, eligible).select("item", "rank")
+
+        return Recommendations(
+            lists=lists.drop("trial"),
+            method=tuned,
+            unknown=checked.findings.unknown,
+            ranker=fitted.ranker_record,
+            _ranking=ranking,
+            _top=goal.top,
+            _catalogue=self._census.items,
+            _popular=for_a_visitor,
+        )
 
     def _check_audience_controls(
         self, items: DataFrame | None, exclude: DataFrame | None

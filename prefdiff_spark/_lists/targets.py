@@ -12,7 +12,7 @@ from prefdiff_spark._engines.contract import Engine
 from prefdiff_spark._links.rows import Role, Rule, complete, fitted, is_a, require, role
 from prefdiff_spark._lists.controls import Controls
 from prefdiff_spark._lists.findings import Findings
-from prefdiff_spark._method.method import Method, half_lives_in, parameters_of
+from prefdiff_spark._method.method import Method, half_lives_in, parameters_of, reads_history_times
 from prefdiff_spark._runtime.errors import DataError, SettingsError
 from prefdiff_spark._runtime.frames import keep, lookup, persisted, to_spark
 
@@ -40,10 +40,12 @@ def targets_for(
     candidates, exclude = controls.candidates, controls.exclude
     if all(table is None for table in (users, histories, candidates, exclude)):
         return Targets(None, [None], None)
-    rows, known, catalogue = engine.rows.drop("split"), engine.users, engine.census.catalogue
+    counts_visits = method.rerank or method.name == "repeat"
+    rows = (engine.unmerged if counts_visits else engine.rows).drop("split")
+    known, catalogue = engine.users, engine.census.catalogue
     if histories is not None:
         rows = known = _history_rows(histories, method, rule, catalogue, findings)
-    if "history_half_life" not in half_lives_in(method):
+    if not reads_history_times(method):
         rows = rows.drop("time")
 
     marks = rows.select("user", "item", "role").limit(0)
@@ -91,12 +93,12 @@ def _history_rows(
     findings.compare_pairs("histories", "history", rows, catalogue, "item")
     findings.note_unknown("history_rows_with_no_user", rows.where(F.isnull("user")).count())
     rows = rows.where(F.isnotnull("user")).fillna({"role": Role.KNOWN.value})
-    if "history_half_life" not in half_lives_in(method):
+    if not method.rerank and "history_half_life" not in half_lives_in(method):
         return rows
     if "time" not in rows.columns or rows.where(is_a(Role.HELD) & F.isnull("time")).head():
         raise DataError(
-            "A history half-life needs a time for each row of the histories. "
-            "Give them a timestamp column 'time', or leave the half-life out."
+            f"{'--rerank' if method.rerank else 'A history half-life'} needs a time for each row "
+            "of the histories. Give them a timestamp column 'time', or leave it out."
         )
     # Ages count back from the latest link, and a row with an unknown item is none.
     rows = rows.join(catalogue.select("item", F.lit(True).alias("known")), "item", "left")
@@ -109,6 +111,11 @@ def _trials_of(users: DataFrame, method: Method) -> tuple[list[float | None], Da
     if "epsilon" not in users.columns:
         return [None], users.select("user", F.lit(0).alias("trial"))
     require(users, "the users", "epsilon", numbers=["epsilon"])
+    if method.rerank:
+        raise SettingsError(
+            "The users have an epsilon column, but --rerank learns one ranker for one epsilon. "
+            "Drop the column, or leave --rerank out."
+        )
     if "epsilon" not in parameters_of(method.name):
         raise SettingsError(
             f"The users have an epsilon column, but {method.name} has no epsilon. "

@@ -10,7 +10,7 @@ from prefdiff_spark._runtime.errors import SettingsError
 _DAYS = {"h": 1 / 24, "d": 1, "w": 7}
 
 
-def in_days(name: str, duration: object) -> float:
+def in_days(name: str, duration: object, otherwise: str = ", or auto, or none") -> float:
     """From text such as 12h, 7d or 4w, a timedelta, or a number of days."""
     days = math.nan
     if isinstance(duration, timedelta):
@@ -23,7 +23,7 @@ def in_days(name: str, duration: object) -> float:
     if not days > 0:
         raise SettingsError(
             f"{name} is {duration!r}. Give a duration above 0 with its unit, such as 12h, 7d or "
-            "4w, or auto, or none."
+            f"4w{otherwise}."
         )
     return days
 

@@ -5,7 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from prefdiff_spark._method.weights import ONE, Diffusion, Popularity, Scorer, k, one_over_sum_of_k
+from prefdiff_spark._method.weights import (
+    ONE,
+    Diffusion,
+    Popularity,
+    Repeat,
+    Scorer,
+    k,
+    one_over_sum_of_k,
+)
 
 Equation = TypeVar("Equation", bound=Callable[..., Scorer])
 
@@ -107,3 +115,8 @@ def rp3beta(alpha: float, beta: float) -> Diffusion:
 @method("popularity")
 def popularity() -> Popularity:
     return Popularity()
+
+
+@method("repeat")
+def repeat() -> Repeat:
+    return Repeat()

@@ -8,25 +8,44 @@ from numbers import Integral, Real
 
 from prefdiff_spark._method.durations import in_days, written
 from prefdiff_spark._method.equations import GRIDS, HALF_LIVES, METHODS
-from prefdiff_spark._method.weights import Diffusion, Popularity, Scorer
+from prefdiff_spark._method.weights import Diffusion, Popularity, Repeat, Scorer
 from prefdiff_spark._runtime.errors import SettingsError
 
 MAX_SETTINGS = 2000
 MAX_COUNT = 2**31 - 1
 AUTO = "auto"
+RANKER_OBJECTIVES = ("ndcg", "precision", "recall", "map", "mrr", "hit_rate")
 
 Value = float | str | timedelta | None
 
 
 class Method:
-    """A method by name, such as `Method("pd", epsilon=-0.85)`. Write λ as `lambda_`.
+    """A method, with values for some or all of its parameters.
 
-    A parameter that is left out, or None, is tuned on the data. `half_life` and
-    `history_half_life` are off instead; they take "auto", "7d", a timedelta or a number of days.
+    Args:
+        name: One of the methods in docs/method.md, such as "pd" or "popularity".
+        **parameters: The method's own parameters, such as `epsilon`; write λ as `lambda_`. One
+            that is left out, or None, is tuned on the data. Three more are off unless given.
+            `half_life` and `history_half_life` take "auto", a duration such as "7d", a timedelta
+            or a number of days. `rerank=True` lets a learnt ranker put the lists in order.
+
+    Attributes:
+        name: The method's name.
+        parameters: The values that are known. Half-lives are in days, and infinite where tuning
+            chose none.
+        rerank: Whether the ranker is asked for.
+
+    Raises:
+        SettingsError: There is no such method, it has no such parameter, or a value is not valid.
+
+    Example:
+        >>> print(Method("pd", epsilon=-0.5, half_life="1w", rerank=True))
+        pd epsilon=-0.5 half_life=7d rerank
     """
 
     def __init__(self, name: str = "pd", **parameters: Value) -> None:
         own = parameters_of(name)
+        self.rerank = _checked_rerank(name, parameters.pop("rerank", None))
         given = {key.rstrip("_"): value for key, value in parameters.items() if value is not None}
         self.name, self._values = name, dict[str, float | str]()
         for key, value in given.items():
@@ -43,11 +62,12 @@ class Method:
                 raise SettingsError(f"{key} is {value!r}. Give a finite number.")
         order = (*own, *HALF_LIVES)
         self._values = {key: self._values[key] for key in order if key in self._values}
-        # Half-lives are in days, and infinite where tuning chose none.
         self.parameters = {k: v for k, v in self._values.items() if isinstance(v, float)}
 
     def __repr__(self) -> str:
-        values = (f", {key}={value!r}" for key, value in self._values.items())
+        values = [f", {key}={value!r}" for key, value in self._values.items()]
+        if self.rerank:
+            values.append(", rerank=True")
         return f"Method({self.name!r}{''.join(values).replace('lambda', 'lambda_')})"
 
     def __str__(self) -> str:
@@ -56,13 +76,27 @@ class Method:
                 return value
             return written(value) if key in HALF_LIVES else f"{value:g}"
 
-        return " ".join([self.name, *(f"{k}={text(k, v)}" for k, v in self._values.items())])
+        words = [self.name, *(f"{k}={text(k, v)}" for k, v in self._values.items())]
+        if self.rerank:
+            words.append("rerank")
+        return " ".join(words)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Method) and repr(self) == repr(other)
 
     def __hash__(self) -> int:
         return hash(repr(self))
+
+
+def _checked_rerank(name: str, rerank: Value) -> bool:
+    if rerank not in (None, False, True):
+        raise SettingsError(f"rerank is {rerank!r}. Give True or False.")
+    if rerank and name == "repeat":
+        raise SettingsError(
+            "repeat cannot take --rerank: it is the baseline for the ranker, which proposes its "
+            "items anyway. Use a method such as pd."
+        )
+    return bool(rerank)
 
 
 def parameters_of(name: str) -> tuple[str, ...]:
@@ -76,6 +110,20 @@ def half_lives_of(name: str) -> tuple[str, ...]:
     return HALF_LIVES[:1] if name == "popularity" else HALF_LIVES
 
 
+def settings_of(name: str) -> tuple[str, ...]:
+    """Every keyword that `Method` takes for this method."""
+    keywords = (*parameters_of(name), *half_lives_of(name))
+    return keywords if name == "repeat" else (*keywords, "rerank")
+
+
+def reads_times(method: Method) -> bool:
+    return bool(half_lives_in(method)) or reads_history_times(method)
+
+
+def reads_history_times(method: Method) -> bool:
+    return "history_half_life" in half_lives_in(method) or method.rerank or method.name == "repeat"
+
+
 def half_lives_in(method: Method) -> dict[str, float | str]:
     """Those that are given, or left to tuning."""
     return {k: v for k, v in method._values.items() if k in HALF_LIVES and v != math.inf}
@@ -87,7 +135,7 @@ def untuned(method: Method) -> list[str]:
 
 
 def with_values(method: Method, values: Mapping[str, Value]) -> Method:
-    return Method(method.name, **{**method._values, **values})
+    return Method(method.name, **{**method._values, "rerank": method.rerank, **values})
 
 
 def with_fallback(method: Method) -> Method:
@@ -104,14 +152,16 @@ def scorer(method: Method) -> Scorer:
 
 def columns(method: Method) -> dict[str, str | float | None]:
     """A setting as the leading columns of a table of results."""
-    return {"method": method.name, **{name: method.parameters.get(name) for name in GRIDS}}
+    values = {name: method.parameters.get(name) for name in GRIDS}
+    return {"method": method.name, **values, "rerank": method.rerank}
 
 
 def grid(names: Sequence[str], values: Mapping[str, Sequence[Value]]) -> list[Method]:
     """Each method at every combination of the values given for the parameters that it has."""
-    own = {name: (*parameters_of(name), *half_lives_of(name)) for name in names}
+    own = {name: settings_of(name) for name in names}
     for parameter in values:
         if not any(parameter in parameters for parameters in own.values()):
+            _checked_rerank(names[0], parameter == "rerank")
             raise SettingsError(
                 f"{parameter} is not a parameter of {' or '.join(names)}. "
                 "Leave it out, or name a method that has it."
@@ -140,15 +190,39 @@ def check_lists(method: Method, top: int, neighbours: int | None, explain: int =
         require_transfer_matrix(method, "explanations", one_pass=False)
 
 
+def check_objective(method: Method, objective: str) -> None:
+    if method.rerank and objective not in RANKER_OBJECTIVES:
+        raise SettingsError(
+            f"--rerank learns to put hits first, so it cannot serve the objective {objective}. "
+            f"Choose from {', '.join(RANKER_OBJECTIVES)}, or leave --rerank out."
+        )
+    if method.name == "repeat" and objective == "ranking_score":
+        raise SettingsError("repeat has no ranking score. Choose an objective such as ndcg.")
+
+
+def check_keep_seen(method: Method, keep_seen: bool) -> None:
+    if method.name == "repeat" and not keep_seen:
+        raise SettingsError(
+            "repeat lists the items that a user already holds. Add --keep-seen, which recommend "
+            "and evaluate take, or use a method such as pd."
+        )
+
+
 def check_audience(method: Method, top: int, weighted: bool) -> None:
     require_count("top", top)
     require_transfer_matrix(method, "audiences", one_pass=True)
+    refuse_rerank(method, "Audiences")
     if weighted or "history_half_life" in half_lives_in(method):
         raise SettingsError(
             "Audiences cannot take start weights: they start from the item, and the weights belong "
             "to each user's history. Leave out weights of events, the weight column and the "
             "history half-life."
         )
+
+
+def refuse_rerank(method: Method, purpose: str) -> None:
+    if method.rerank:
+        raise SettingsError(f"{purpose} cannot take rerank: it orders users' lists. Leave it out.")
 
 
 def require_count(name: str, count: int) -> None:
@@ -158,7 +232,7 @@ def require_count(name: str, count: int) -> None:
 
 def require_transfer_matrix(method: Method, purpose: str, *, one_pass: bool) -> None:
     match scorer(method):
-        case Popularity():
+        case Popularity() | Repeat():
             why = "it has no transfer matrix between items"
         case Diffusion(eta=eta) if one_pass and eta is not None:
             why = "its second pass is no weight from one item to another"

@@ -57,9 +57,11 @@ class Diffusion:
     fading: float | None = None
 
     def timed(self, half_life: float | None, fading: float | None) -> "Diffusion":
-        """The sink takes the trend. So does M, which sums the sinks."""
+        """The sink takes the trend. So does each term of M, which keeps its own power."""
         sink = replace(self.sink, own=self.sink.own._replace(half_life=half_life))
-        relay = replace(self.relay, over=self.relay.over and sink.own)
+        relay = self.relay
+        if relay.over is not None:
+            relay = replace(relay, over=relay.over._replace(half_life=half_life))
         return replace(self, relay=relay, sink=sink, fading=fading)
 
     def transposed(self) -> "Diffusion":
@@ -90,7 +92,20 @@ class Popularity:
         return Popularity(Weight(Term(1, half_life)))
 
 
-Scorer = Diffusion | Popularity
+@dataclass(frozen=True)
+class Repeat:
+    """No diffusion: a held item scores its visits, each halved every `fading` days before the
+    user's latest. All other items score 0, and the sink only puts those in order.
+    """
+
+    sink: Weight = k(1)  # noqa: RUF009
+    fading: float | None = None
+
+    def timed(self, half_life: float | None, fading: float | None) -> "Repeat":
+        return Repeat(Weight(Term(1, half_life)), fading)
+
+
+Scorer = Diffusion | Popularity | Repeat
 
 
 def popularity_under(scorer: Scorer) -> Term:

@@ -136,6 +136,11 @@ class RowParams(Stage):
 @declare("taskMemory", WHOLE, TASK_MEMORY, "The bytes that one task of the tiled engine may use.")
 class ModelParams(RowParams):
     def _method(self) -> Method:
+        if self._value("method") == "repeat":
+            raise SettingsError(
+                "repeat lists held items, which a model leaves out. "
+                "Use Graph.recommend with keep_seen=True, or a method such as pd."
+            )
         names = _TUNED | _HALF_LIVES
         return Method(self._value("method"), **{key: self._value(p) for key, p in names.items()})
 

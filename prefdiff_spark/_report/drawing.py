@@ -42,6 +42,7 @@ _PENS = {
     "item-cf": Pen(PURPLE, "bowtie"),
     "rp3beta": Pen(SKY, "hexagram"),
     "popularity": Pen(BLACK, "triangle-left"),
+    "repeat": Pen(BLACK, "triangle-right", "dot"),
 }
 SERIES = list(_PENS.values())[:4]  # for curves that are not methods
 
@@ -51,7 +52,7 @@ def pen_of(method: str) -> Pen:
 
 
 def pens_of(methods: Mapping[str, str]) -> dict[str, Pen]:
-    """Given each series' method. One that uses time has its method's shape, left open."""
+    """Given each series' method. One with additions has its method's shape, left open."""
     pens = {name: pen_of(method) for name, method in methods.items()}
     timed = sorted(name for name, method in methods.items() if name != method)
     looks = cycle([RED, GREEN, ORANGE, PURPLE, SKY]), cycle(["dash", "dot", "dashdot", "longdash"])

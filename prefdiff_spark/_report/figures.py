@@ -16,6 +16,7 @@ from prefdiff_spark._report.drawing import (
     upright,
 )
 from prefdiff_spark._report.over_time import against_half_lives, by_window
+from prefdiff_spark._report.ranker import rankers
 from prefdiff_spark._report.results import Results, Sweep
 from prefdiff_spark._report.terms import METRICS, SETTING, SYMBOLS, label, number
 
@@ -27,9 +28,10 @@ _SPARSITY = {
 
 
 def sections(results: Results) -> list[Section]:
-    experiments = [by_window, against_half_lives, _trade_off, _against_epsilon]
+    experiments = [by_window, rankers, against_half_lives, _trade_off, _against_epsilon]
     experiments += [_degree, _frequency, _lens, _sparsity]
-    return [section for one in experiments for section in one(results) if section.figures]
+    # That a ranker had too little to learn from is worth telling, though there is nothing to draw.
+    return [s for one in experiments for s in one(results) if s.figures or one is rankers]
 
 
 def _trade_off(results: Results) -> Iterator[Section]:

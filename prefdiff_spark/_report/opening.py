@@ -32,20 +32,22 @@ def sentences(results: Results) -> list[str]:
     if dialled and (results.headline["series"] == "pd").sum() > 1:
         value = metric.show(dialled[facts.objective])
         said.append(f"With ε as the only dial, the best is {label(dialled)}, at {value}.")
-    return said + _against_trivial(results, rows)
+    for method in TRIVIAL:
+        said += _against_trivial(results, rows, method)
+    return said
 
 
-def _against_trivial(results: Results, ranked: Sequence[Row]) -> list[str]:
-    """Whether the best diffusion beats the best list of popular items."""
+def _against_trivial(results: Results, ranked: Sequence[Row], method: str) -> list[str]:
+    """Whether the best diffusion beats the best setting of a method that has none."""
     key, metric = results.facts.objective, METRICS[results.facts.objective]
-    ours = next((row for row in ranked if row["method"] != TRIVIAL), None)
-    trivial = next((row for row in ranked if row["method"] == TRIVIAL), None)
+    ours = next((row for row in ranked if row["method"] not in TRIVIAL), None)
+    trivial = next((row for row in ranked if row["method"] == method), None)
     if not ours or not trivial or key not in ACCURACY:
         return []
     lead = metric.gain(ours[key] - trivial[key])
     verb = "beats" if lead > 0 else "trails" if lead < 0 else "ties with"
     said = (
-        f"The best diffusion ({ours['series']}) {verb} a list of popular items "
+        f"The best diffusion ({ours['series']}) {verb} {TRIVIAL[method]} "
         f"({trivial['series']}): {metric.show(ours[key])} against {metric.show(trivial[key])}."
     )
     runs = results.windows.pivot(index="run", columns="series", values=key)

@@ -27,7 +27,7 @@ def by_window(results: Results) -> Iterator[Section]:
     heading = f"{metric.title} by window: {metric.direction}"
     yield Section(
         "Window by window",
-        "Each window is a share of the links, predicted from all the links before it. "
+        "Each window of time is predicted from all the links before it. "
         "A lead that holds in every window is more likely to hold tomorrow.",
         {heading: figure(traces, x, axis(metric.title))},
     )

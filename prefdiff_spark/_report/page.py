@@ -14,14 +14,14 @@ from prefdiff_spark._report.figures import sections
 from prefdiff_spark._report.opening import sentences
 from prefdiff_spark._report.results import Facts, Results
 from prefdiff_spark._report.tables import differences, methods
-from prefdiff_spark._report.terms import METRICS
+from prefdiff_spark._report.terms import HALF_LIVES, METRICS
 
 
 def render(tables: Mapping[str, pd.DataFrame], facts: Facts) -> str:
     """The page for whichever of these tables have rows.
 
-    They are `summary`, `metrics`, `tuning`, `comparison`, `degree`, `frequency`, `lens`,
-    `sparsity`, `samples` and `histories`; `Results` lists their columns.
+    They are `summary`, `metrics`, `tuning`, `comparison`, `rankers`, `features`, `degree`,
+    `frequency`, `lens`, `sparsity`, `samples` and `histories`; `Results` lists their columns.
     """
     results = Results(tables, facts)
     environment = Environment(
@@ -33,7 +33,8 @@ def render(tables: Mapping[str, pd.DataFrame], facts: Facts) -> str:
         facts=facts,
         objective=METRICS[facts.objective],
         picked_on_probe=facts.job == "study" or len(results.headline) > len(results.best),
-        uses_time=(results.summary["series"] != results.summary["method"]).any(),
+        uses_time=results.summary[list(HALF_LIVES)].notna().any(axis=None),
+        uses_ranker=(results.summary["rerank"] == 1).any(),
         opening=sentences(results),
         methods=methods(results),
         differences=differences(results),

@@ -52,7 +52,9 @@ class Results:
             return _tidy(tables.get(name, pd.DataFrame()), texts, numbers)
 
         def of_methods(name: str, *numbers: str, texts: Sequence[str] = ()) -> pd.DataFrame:
-            rows = table(name, ["method", *texts], [*SETTING[1:], "setting", "auto", *numbers])
+            rows = table(
+                name, ["method", *texts], [*SETTING[1:], "rerank", "setting", "auto", *numbers]
+            )
             rows["auto"] = rows["auto"] == 1
             return rows.assign(series=[series(row) for row in rows.to_dict("records")])
 
@@ -70,6 +72,8 @@ class Results:
         self.sparsity = of_methods(
             "sparsity", "study", "training_share", "improvement", *_with_std("ranking_score")
         )
+        self.rankers = table("rankers", [], ["setting", "run", "used", "gain"])
+        self.features = table("features", ["feature"], ["setting", "run", "share"])
         self.samples = table("samples", ["title"], ["reader", "epsilon", "rank"])
         self.histories = table("histories", ["title"], ["reader"])
 
@@ -114,7 +118,8 @@ class Results:
     @property
     def intervals(self) -> pd.DataFrame:
         """The paired comparisons of the headline table's settings."""
-        rows = self.comparison[self.comparison["top"].fillna(self.facts.top) == self.facts.top]
+        rows = self.comparison.dropna(subset="difference")
+        rows = rows[rows["top"].fillna(self.facts.top) == self.facts.top]
         if self.summary.empty:
             return rows
         # Only the number tells a tuned setting from a given one with the same values.

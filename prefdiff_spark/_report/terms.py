@@ -10,7 +10,8 @@ from prefdiff_spark._method.durations import written
 
 Row = Mapping[Any, Any]
 
-BASELINE, TRIVIAL = "nbi", "popularity"
+BASELINE = "nbi"
+TRIVIAL = {"popularity": "a list of popular items", "repeat": "buying again"}
 SYMBOLS = {"epsilon": "ε", "theta": "θ", "eta": "η", "lambda": "λ", "alpha": "α", "beta": "β"}
 HALF_LIVES = {"half_life": "half-life", "history_half_life": "history half-life"}
 SETTING = ["method", *SYMBOLS, *HALF_LIVES]
@@ -71,9 +72,12 @@ def number(value: float, spec: str = "g") -> str:
 
 
 def series(row: Row) -> str:
-    """The method and its use of time, such as "pd + trend, auto". The page compares these."""
+    """The method with its additions, such as "pd + trend, auto". The page compares these."""
     effects = [effect for name, effect in _EFFECTS.items() if pd.notna(row[name])]
-    return " + ".join([row["method"], *effects]) + ", auto" * row["auto"]
+    if row["rerank"] == 1:
+        effects.append("ranker")
+    name = " + ".join([row["method"], *effects])
+    return f"{name}, auto" if row["auto"] else name
 
 
 def setting(row: Row) -> str:

@@ -2,6 +2,7 @@
 
 import json
 import logging
+from collections.abc import Mapping
 from contextlib import ExitStack
 from uuid import uuid4
 from weakref import WeakSet
@@ -10,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.errors import PySparkException
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 
@@ -61,6 +62,21 @@ def keep(frame: DataFrame, cache: ExitStack) -> DataFrame:
 def lookup(frame: DataFrame, rows: int) -> DataFrame:
     """The small side of a join. Broadcasting it spares the links a shuffle, and hubs a skew."""
     return F.broadcast(frame) if rows <= BROADCAST_ROWS else frame
+
+
+def by_split(values: Mapping[int, float]) -> Column:
+    """Each row's value, by its column `split`."""
+    if len(values) == 1:
+        return F.lit(*values.values())
+    return F.create_map(*(F.lit(x) for pair in values.items() for x in pair))[F.col("split")]
+
+
+def unfolded(frame: DataFrame, column: str) -> DataFrame:
+    """The same rows, with a column that the optimiser cannot prove constant.
+
+    Spark drops a constant from a window's keys, and then warns that the window has none.
+    """
+    return frame.withColumn(column, F.explode(F.array(column)))
 
 
 def to_spark(spark: SparkSession, table: pd.DataFrame, schema: str) -> DataFrame:

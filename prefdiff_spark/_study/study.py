@@ -10,8 +10,9 @@ from pyspark.sql import DataFrame
 from prefdiff_spark._engines import Execution
 from prefdiff_spark._engines.contract import Engine, Query
 from prefdiff_spark._evaluation import results
-from prefdiff_spark._evaluation.evaluate import counts_of, require_both_sides, split_links
+from prefdiff_spark._evaluation.evaluate import counts_of
 from prefdiff_spark._evaluation.metrics import METRICS, best
+from prefdiff_spark._evaluation.probing import require_both_sides, split_links
 from prefdiff_spark._evaluation.splits import Cut, distinct_links
 from prefdiff_spark._links.census import take_census
 from prefdiff_spark._links.rows import Rule, complete

@@ -42,7 +42,7 @@ def test_counts(graph, engine):
 
 
 def test_every_method(graph):
-    methods = [with_fallback(Method(name)) for name in METHODS]
+    methods = [with_fallback(Method(name)) for name in METHODS if name != "repeat"]
     trials = [graph._engine.trial(method) for method in methods]
     with ExitStack() as cache:
         lists = by_user(graph._engine.rank(Query(trials, 25), cache).lists())

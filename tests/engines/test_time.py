@@ -49,6 +49,7 @@ def test_every_method_with_a_trend_and_start_weights(weighted):
     methods = [
         with_fallback(Method(name, **dict(zip(half_lives_of(name), ("9d", 2), strict=False))))
         for name in METHODS
+        if name != "repeat"
     ]
     methods += [Method("pd", epsilon=-0.5, half_life=days) for days in (None, 0.25, 1e12)]
     query = Query([weighted._engine.trial(method) for method in methods], 12)

@@ -5,7 +5,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from prefdiff_spark import DataError
-from prefdiff_spark._evaluation.evaluate import split_links
+from prefdiff_spark._evaluation.probing import split_links
 from prefdiff_spark._evaluation.splits import Cut, distinct_links
 from prefdiff_spark._links.rows import Role, Rule
 from tests.dense import frame, generated_links

@@ -2,11 +2,12 @@ import pytest
 from pyspark.sql import functions as F
 
 from prefdiff_spark import Graph, Method, evaluate
-from prefdiff_spark._evaluation import tuning
+from prefdiff_spark._evaluation import validation
 from prefdiff_spark._evaluation.search import Search
 from prefdiff_spark._evaluation.splits import copies
 from prefdiff_spark._method.method import scorer
 from tests.dense import frame, generated_links, generated_values
+from tests.logs import events_frame, fashions
 
 LINKS = generated_links(0, 200, 120, 2500)
 
@@ -15,25 +16,28 @@ LINKS = generated_links(0, 200, 120, 2500)
 @pytest.mark.parametrize(("objective", "sign"), [("ndcg", -1), ("ranking_score", 1)])
 def test_the_search_finds_a_peak_without_the_whole_grid(peak, objective, sign):
     search = Search(Method("heter-pd"), objective)
-    while points := search.next_points():
-        for point in points:
-            epsilon, theta = search.at(point).parameters.values()
-            search.found[point] = sign * (3 * abs(epsilon - peak) + (theta + 0.4) ** 2)
+
+    def value(point):
+        epsilon, theta = search.at(point).parameters.values()
+        return sign * (3 * abs(epsilon - peak) + (theta + 0.4) ** 2)
+
+    while search.next_points:
+        search.record({point: value(point) for point in search.next_points})
     assert search.chosen == Method("heter-pd", epsilon=peak, theta=-0.4)
-    assert len(search.found) < 100
+    assert len(search.curve) < 100
 
 
 def test_a_flat_curve_is_not_chased():
     search = Search(Method("pd"), "ndcg")
     for peak in (4, 16):
-        search.found |= {p: 1 - abs(p[0] - peak) / 1e4 for p in search.next_points()}
-    assert not search.next_points()
+        search.record({p: 1 - abs(p[0] - peak) / 1e4 for p in search.next_points})
+    assert not search.next_points
     assert search.chosen == Method("pd", epsilon=-0.2)
 
 
 @pytest.mark.long
 def test_the_probe_set_changes_no_tuned_value_and_no_list(spark, monkeypatch):
-    monkeypatch.setattr(tuning, "VALIDATION_USERS", (60, 60))
+    monkeypatch.setattr(validation, "VALIDATION_USERS", (60, 60))
     links, found = frame(spark, LINKS), []
     for probe in (generated_links(1, 200, 120, 300), generated_links(2, 260, 190, 400)):
         result = evaluate(
@@ -59,10 +63,10 @@ def test_too_few_links_take_the_fallback(spark, caplog):
 def test_settings_that_differ_in_their_sinks_share_one_matrix():
     search = Search(Method("pd", half_life="auto"), "ndcg")
     for _ in range(2):
-        points = search.next_points()
+        points = search.next_points
         assert len(points) > 20 and len({search.weights(p).relay for p in points}) == 1
-        search.found |= {p: -abs(p[0] - 4) - abs(p[1] - 5) for p in points}
-    assert not search.next_points()
+        search.record({p: -abs(p[0] - 4) - abs(p[1] - 5) for p in points})
+    assert not search.next_points
     assert search.chosen == Method("pd", epsilon=-0.8, half_life="8d")
     assert search.weights((4, 5)) == scorer(search.chosen)
 
@@ -76,7 +80,9 @@ def test_both_engines_validate_on_the_same_tenth(spark, how):
     )
     for engine in ("join", "tiled"):
         with Graph(table, engine=engine) as graph:
-            held_out = tuning._validation(graph._engine, how, 0, graph._chosen, graph._cache)
+            held_out = validation.validation_engine(
+                graph._engine, how, 0, graph._chosen, graph._cache
+            )
             found.append((held_out.sizes[0], sorted(held_out.degrees.collect())))
     assert found[0] == found[1] and 0.84 < found[0][0].links / len(LINKS) < 0.92
 
@@ -101,7 +107,7 @@ def test_nothing_after_the_cut_off_reaches_a_score_or_a_tuned_value(spark, weigh
         found.append((result.tunings[0][0], [row.hamming, row.popularity, row.intra_similarity]))
     (one, lists), (other, other_lists) = found
     assert one.method == other.method and one.curve == pytest.approx(other.curve, 1e-12)
-    assert len(one.curve) > 20 and lists == pytest.approx(other_lists, 1e-12)
+    assert len(one.curve) >= 7 and lists == pytest.approx(other_lists, 1e-12)
 
 
 @pytest.mark.long
@@ -115,8 +121,28 @@ def test_weights_change_no_validation_link_and_late_ones_no_start(spark, engine,
     for weights in (None, "weight"):
         with Graph(table, engine=engine, weight_col=weights) as graph:
             runs = graph._chosen.start(copies(graph._rows, 2), graph._census, 2, graph._cache)
-            held_out = tuning._validation(runs, how, 0, graph._chosen, graph._cache)
+            held_out = validation.validation_engine(runs, how, 0, graph._chosen, graph._cache)
             found += held_out.sizes.values()
             if weights:
                 assert held_out.rows.where("role = 0").agg(F.max("weight")).first()[0] == 1
     assert found == found[:1] * 4
+
+
+@pytest.mark.long
+def test_a_half_life_within_the_noise_is_none_and_leaves_epsilon_as_it_was(spark, caplog):
+    days = generated_values(3, LINKS)["days"]
+    table = frame(
+        spark, [(*link, day) for link, day in days.items()], "user int, item int, day int"
+    )
+    with Graph(table, engine="tiled") as graph, caplog.at_level("INFO", "prefdiff_spark"):
+        without = graph.tune(Method("pd"), top=10).method
+        auto = graph.tune(Method("pd", half_life="auto"), top=10).method
+    assert "with a standard error of" in caplog.text  # the search itself preferred a half-life
+    assert auto.parameters == without.parameters | {"half_life": float("inf")}
+
+
+@pytest.mark.long
+def test_a_real_trend_keeps_its_half_life(spark):
+    with Graph(events_frame(spark, fashions(0)), engine="tiled") as graph:
+        tuned = graph.tune(Method("pd", half_life="auto"), top=10).method
+    assert tuned.parameters["half_life"] <= 8

@@ -28,7 +28,7 @@ class Outcome:
 def job(spark, tmp_path, capsys, monkeypatch):
     """Run a job in this process, on the suite's session."""
     monkeypatch.setattr(session, "start", lambda settings, cleanup: spark)
-    monkeypatch.setattr(main, "prepare_executors", lambda spark: None)
+    monkeypatch.setattr(main, "prepare_executors", lambda spark, packages: None)
 
     def run(name, *flags, output=tmp_path / "result"):
         status = main.main([name, *map(str, flags), "--output", str(output)])

@@ -17,7 +17,7 @@ from prefdiff_spark._method.equations import METHODS
 from prefdiff_spark._method.method import with_fallback
 from tests.conftest import ROOT
 
-FALLBACKS = [with_fallback(Method(name)) for name in METHODS]
+FALLBACKS = [with_fallback(Method(name)) for name in METHODS if name != "repeat"]
 COLUMNS = ["ranking_score", "precision_all_users", "intra_similarity", "hamming", "popularity"]
 TABLE_1 = {
     Method("nbi"): [0.106, 0.071, 0.355, 0.617, 233],
@@ -82,10 +82,12 @@ class WholeGrid(Search):
 
     def __init__(self, method, objective, sharing):
         super().__init__(method, objective, sharing=False)
+        self.record({})
 
-    def next_points(self):
+    def record(self, values):
+        self._values = self._coarse_values = self._values | values
         points = product(*(range(len(grid)) for grid in self._grids.values()))
-        return [point for point in points if point not in self.found][:42]
+        self.next_points = [point for point in points if point not in self._values][:42]
 
 
 @pytest.mark.slow
@@ -113,6 +115,8 @@ def test_tuning_comes_within_a_hundredth_of_the_whole_grid(
     with ExitStack() as cleanup:
         (links,) = Inputs(spark, settings, cleanup).links(time=bool(half_life))
         graph, method = cleanup.enter_context(Graph(links)), Method("pd", half_life=half_life)
+        # The search is on trial here, and not the rule on whether a half-life is worth taking.
+        monkeypatch.setattr(tuning._Tuner, "unproven_half_lives", lambda _: {})
         chosen = graph.tune(method).method
         monkeypatch.setattr(tuning, "Search", WholeGrid)
         whole = graph.tune(method)

@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 from prefdiff_spark._engines.contract import OPEN_SHELF, Eligibility, Engine, Query, Trial
 from prefdiff_spark._links.rows import Role, is_a
 from prefdiff_spark._method.weights import Diffusion, Term, popularity_under
+from prefdiff_spark._runtime.frames import unfolded
 
 USER = ["trial", "user"]
 ITEM = ["trial", "item"]
@@ -29,7 +30,7 @@ def cut(engine: Engine, query: Query, targets: DataFrame, scores: DataFrame) -> 
     )
     score = F.when(F.col("trial").isin(by_degree), F.col("popularity")).otherwise(F.col("score"))
     pairs = (
-        _with_shelf(pairs, rules)
+        with_shelf(pairs, rules)
         .join(items, [*ITEM, "shelf"], "left")
         .withColumn("score", score.cast("float"))
         .fillna({"score": 0, "degree": 0, **dict.fromkeys(MARKS, False)})
@@ -82,10 +83,10 @@ def _shelved(items: DataFrame, rules: Eligibility) -> DataFrame:
     if rules.groups is not None:
         items = items.join(rules.groups, "item", "left")
     order = Window.partitionBy("trial", "shelf").orderBy(F.desc("popularity"), "item")
-    return items.withColumn("position", F.row_number().over(order) - 1)
+    return unfolded(items, "trial").withColumn("position", F.row_number().over(order) - 1)
 
 
-def _with_shelf(table: DataFrame, rules: Eligibility) -> DataFrame:
+def with_shelf(table: DataFrame, rules: Eligibility) -> DataFrame:
     if rules.shelf_of is None:
         return table.withColumn("shelf", F.lit(OPEN_SHELF))
     return table.join(rules.shelf_of, "user", "left").fillna({"shelf": OPEN_SHELF})
@@ -104,7 +105,7 @@ def _fillers(query: Query, targets: DataFrame, items: DataFrame, catalogue: int)
     enough = F.least(barred + query.top, F.lit(catalogue))
     depth = F.when(F.col("trial").isin(whole), catalogue).otherwise(enough).cast("int")
     return (
-        _with_shelf(targets.groupBy(USER).agg(depth.alias("depth")), query.eligible)
+        with_shelf(targets.groupBy(USER).agg(depth.alias("depth")), query.eligible)
         .withColumn("position", F.explode(F.sequence(F.lit(0), F.col("depth") - 1)))
         .join(items, ["trial", "shelf", "position"], "inner")
         .select(PAIR)

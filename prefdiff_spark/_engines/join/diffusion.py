@@ -56,7 +56,7 @@ def weigh(engine: Engine, trials: Sequence[Trial]) -> DataFrame:
         used = {name: [getattr(d, name) for d in diffusions.values()] for name in names}
         own = list(dict.fromkeys(w.own for name in names for w in used[name]))
         over = summed_in(w for name in names for w in used[name])
-        links = links.join(engine.values(side, own), ["split", side], "inner")
+        links = links.join(engine.values_lookup(side, own), ["split", side], "inner")
         links = links.join(engine.sums(side, over), ["split", side], "inner") if over else links
         links = links.withColumnsRenamed({"values": f"{side}_values", "sums": f"{side}_sums"})
         for name in names:

@@ -40,10 +40,9 @@ class JoinEngine(Engine):
             counted = keep(counted.drop("trained"), cache)
             super().__init__(rows, census, cache)
             self.rows = counted.drop("k_u")
-            self.links = counted.where(held).drop("role", "weight")
-            time = F.col("time") if "time" in rows.columns else F.lit(0)
+            self.links = counted.where(held).drop("role")
             self.users = counted.groupBy("split", "user", "k_u").agg(
-                F.max(is_a(Role.ASKED)).alias("asks"), F.max(F.when(held, time)).alias("latest")
+                F.max(is_a(Role.ASKED)).alias("asks")
             )
             self.sizes = measure(self.users, self.nodes("item")[0])
 

@@ -46,21 +46,18 @@ def pack(
 
 def users_of(histories: DataFrame) -> DataFrame:
     """`Engine.users`."""
-    latest = "array_max(time)" if "time" in histories.columns else "0L"
     return histories.selectExpr(
         "scope as split",
         "user",
         "size(seen) as k_u",
         "size(probe) > 0 as asks",
-        f"{latest} as latest",
     )
 
 
 def links_of(histories: DataFrame) -> DataFrame:
     """`Engine.links`, with each user's block and row in it, by which sums find their way back."""
     columns = ["scope as split", "block", "row_in_block", "user", "item", "size(seen) as k_u"]
-    if "time" in histories.columns:
-        columns.append("time[at] as time")
+    columns += [f"{name}[at] as {name}" for name in LINK_COLUMN_TYPES if name in histories.columns]
     return histories.select("*", F.posexplode("seen").alias("at", "item")).selectExpr(*columns)
 
 

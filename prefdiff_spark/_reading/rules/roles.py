@@ -286,7 +286,7 @@ def _missing(role: str, sheet: Sheet, choice: dict[str, Field], request: Request
     given = request.column_given(role)
     what = f"column {given!r}" if given else f"{role} column that can be recognised"
     if role == "time" and not request.all_timed:
-        what += ", which --half-life and --history-half-life need"
+        what += ", which --half-life, --history-half-life and --rerank need"
     both = role == "user" and "item" in request.required and "item" not in choice
     fix = _fix(role, request, " and --item-col" if both else "")
     return DataError(f"{sheet.where} has no {what}. {_listing(sheet)} {fix}")

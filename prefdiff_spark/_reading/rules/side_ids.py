@@ -147,12 +147,12 @@ def _screened(hinted: dict[Field, Hint], sheet: Sheet, known: KnownIds) -> dict[
             head = {text for text in head if re.fullmatch(r"\W*\d+(\.0+)?\W*", text)}
         if head or hint != Hint.NONE:
             heads[field] = {text.strip() for text in head if len(text) <= _SAMPLED_LENGTH}
-    named = {field: hint for field, hint in hinted.items() if hint != Hint.NONE}
+    named: dict[Field, Hint] = {f: hint for f, hint in hinted.items() if hint != Hint.NONE}
     if len(heads) == len(named) <= 1:
         return named
     seen = known.among(set().union(*heads.values()))
     fitting = {field: hinted[field] for field in heads if heads[field] & seen}
-    exact = {field: hint for field, hint in fitting.items() if hint == Hint.EXACT}
+    exact = {field: fitting[field] for field in fitting if fitting[field] == Hint.EXACT}
     return exact or named | fitting
 
 

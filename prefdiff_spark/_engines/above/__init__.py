@@ -1,0 +1,1 @@
+"""Lists that DataFrames make of either engine's answers. No kernel knows of them."""

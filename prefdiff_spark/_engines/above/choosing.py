@@ -1,0 +1,53 @@
+"""A query's rules, applied to a table of scored pairs (trial, user, item, ...)."""
+
+from collections.abc import Sequence
+
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+from prefdiff_spark._engines.contract import OPEN_SHELF, Eligibility, Engine, Trial
+from prefdiff_spark._engines.join.cut import PAIR, USER, popularity, with_shelf
+from prefdiff_spark._links.rows import Role, is_a
+from prefdiff_spark._method.weights import Popularity
+from prefdiff_spark._runtime.frames import unfolded
+
+
+def eligible(pairs: DataFrame, targets: DataFrame, rules: Eligibility) -> DataFrame:
+    """The pairs that are on their user's shelf, and are not barred."""
+    pairs = pairs.join(targets.where(is_a(Role.BARRED)), PAIR, "anti")
+    if rules.asked_only:
+        pairs = pairs.join(targets.where(is_a(Role.ASKED)), PAIR, "semi")
+    if rules.shelves is not None:
+        shelved = with_shelf(pairs, rules).join(rules.shelves, ["shelf", "item"], "semi")
+        pairs = shelved.drop("shelf")
+    return pairs
+
+
+def top_of(pairs: DataFrame, order: Sequence[Column], top: int, rules: Eligibility) -> DataFrame:
+    """Each user's first pairs in this order, within the cap, with their `rank`."""
+    rank = F.row_number().over(Window.partitionBy(USER).orderBy(*order))
+    capped = _within_cap(pairs, order, rules, USER)
+    return capped.withColumn("rank", rank).where(F.col("rank") <= top)
+
+
+def popular(engine: Engine, trial: Trial, top: int, rules: Eligibility) -> DataFrame:
+    """item, rank, score: the list of a user with no history and no rules of their own."""
+    items, order = popularity(engine, [trial]), [F.desc("popularity"), F.col("item")]
+    if rules.shelves is not None:
+        items = items.join(rules.shelves.where(F.col("shelf") == OPEN_SHELF), "item", "semi")
+    first = _within_cap(items, order, rules, []).orderBy(*order).limit(top)
+    rank = F.row_number().over(Window.partitionBy("trial").orderBy(*order))
+    score = F.col("popularity") if isinstance(trial.scorer, Popularity) else F.lit(0)
+    ranked = unfolded(first, "trial").withColumn("rank", rank)
+    return ranked.select("item", "rank", score.cast("float").alias("score"))
+
+
+def _within_cap(
+    rows: DataFrame, order: Sequence[Column], rules: Eligibility, keys: Sequence[str]
+) -> DataFrame:
+    if rules.groups is None:
+        return rows
+    in_group = F.row_number().over(Window.partitionBy(*keys, "group").orderBy(*order))
+    rows = rows.join(rules.groups, "item", "left").withColumn("in_group", in_group)
+    within = F.isnull("group") | (F.col("in_group") <= rules.cap)
+    return rows.where(within).drop("group", "in_group")

@@ -1,0 +1,138 @@
+"""The views of a `Ranking`, for lists that are already a table, and for a query cut in parts."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import cached_property, reduce
+
+from pyspark.sql import DataFrame, Window
+from pyspark.sql import functions as F
+
+from prefdiff_spark._engines.contract import Eligibility, Engine, Query, Ranking, Trial
+from prefdiff_spark._engines.join.cut import ITEM, PAIR, USER
+from prefdiff_spark._links.rows import Role, is_a, role
+from prefdiff_spark._method.weights import Popularity
+from prefdiff_spark._runtime.frames import keep, lookup
+
+
+class ListedRanking(Ranking):
+    """Of cached lists (trial, user, item, rank, score, and any more). It has no ranking score."""
+
+    def __init__(self, engine: Engine, query: Query, lists: DataFrame, cache: ExitStack) -> None:
+        self._engine, self._query, self._lists, self._cache = engine, query, lists, cache
+
+    def lists(self) -> DataFrame:
+        return self._lists
+
+    def placements(self, listed_only: bool = False) -> DataFrame:
+        return self._placements.where(F.isnotnull("rank")) if listed_only else self._placements
+
+    def similarity(self, tops: Sequence[int]) -> DataFrame:
+        """The engine knows the cosines, so it is asked to list exactly these items."""
+        trials = [Trial(trial.split, Popularity()) for trial in self._query.trials for _ in tops]
+        number, top = F.col("trial") * len(tops) + F.col("nth"), F.array(*map(F.lit, tops))
+        targets = (
+            self._of_linked_users.select("*", F.posexplode(top).alias("nth", "top"))
+            .where("rank <= top")
+            .withColumn("role", F.explode(F.array(role(Role.HELD), role(Role.ASKED))))
+            .select(number.alias("trial"), "user", "item", "role")
+        )
+        exactly = Eligibility(keep_seen=True, asked_only=True)
+        ranking = self._engine.rank(Query(trials, max(tops), targets, None, exactly), self._cache)
+        return ranking.similarity([max(tops)]).select(
+            F.floor(F.col("trial") / len(tops)).cast("int").alias("trial"),
+            top[F.col("trial") % len(tops)].alias("top"),
+            "similarity",
+        )
+
+    def _tally(self, tops: Sequence[int]) -> DataFrame:
+        top = F.explode(F.array(*map(F.lit, tops)))
+        listed = self._of_linked_users.withColumn("top", top).where("rank <= top")
+        of_items = listed.select(*ITEM, "top", F.lit(1).alias("times"))
+        of_lists = (
+            listed.join(self._degrees, ITEM, "inner")
+            .groupBy(*USER, "top")
+            .agg(F.avg("degree").alias("popularity"))
+            .drop("user")
+        )
+        of_users = self._linked_users.select("trial", top.alias("top"), F.lit(1).alias("users"))
+        tally = of_items.unionByName(of_lists, True).unionByName(of_users, True)
+        return tally.fillna(0, ["times", "users", "popularity"])
+
+    @cached_property
+    def _placements(self) -> DataFrame:
+        engine, query, of_user = self._engine, self._query, Window.partitionBy(USER)
+        users = engine.in_trials(engine.users, query.trials).selectExpr(*USER, "k_u as held")
+        hit = F.count("rank").over(of_user.orderBy("rank"))
+        placements = (
+            probe_pairs(engine.targets(query), query.eligible.keep_seen)
+            .join(users, USER, "inner")
+            .join(self._degrees, ITEM, "left")
+            .join(self._lists.select(*PAIR, "rank"), PAIR, "left")
+            .select(
+                *USER,
+                "held",
+                F.count("*").over(of_user).alias("asked"),
+                F.coalesce("degree", F.lit(0)).alias("degree"),
+                F.lit(None).cast("double").alias("ranking_score"),
+                "rank",
+                F.when(F.isnotnull("rank"), hit).alias("hit"),
+            )
+        )
+        return keep(placements, self._cache)
+
+    @cached_property
+    def _degrees(self) -> DataFrame:
+        engine, trials = self._engine, self._query.trials
+        degrees = engine.in_trials(engine.degrees, trials).select(*ITEM, "degree")
+        return lookup(degrees, engine.census.items * len(trials))
+
+    @cached_property
+    def _linked_users(self) -> DataFrame:
+        engine, query = self._engine, self._query
+        if query.targets is None and query.askers is None:
+            return engine.in_trials(engine.users.where("k_u > 0"), query.trials).select(USER)
+        return engine.targets(query).where(is_a(Role.HELD)).select(USER).distinct()
+
+    @cached_property
+    def _of_linked_users(self) -> DataFrame:
+        return self._lists.select(*PAIR, "rank").join(self._linked_users, USER, "semi")
+
+
+def probe_pairs(targets: DataFrame, keep_seen: bool) -> DataFrame:
+    """trial, user, item. A pair that is also a training link counts only with `keep_seen`."""
+    pairs = targets.where(is_a(Role.ASKED)).select(PAIR).distinct()
+    return pairs if keep_seen else pairs.join(targets.where(is_a(Role.HELD)), PAIR, "anti")
+
+
+class CombinedRanking(Ranking):
+    """Rankings of some of a query's trials each, under the trials' numbers in the whole query."""
+
+    def __init__(self, parts: Sequence[tuple[Sequence[int], Ranking]]) -> None:
+        self._parts = parts
+
+    def lists(self) -> DataFrame:
+        return self._union(lambda part: part.lists())
+
+    def placements(self, listed_only: bool = False) -> DataFrame:
+        return self._union(lambda part: part.placements(listed_only))
+
+    def similarity(self, tops: Sequence[int]) -> DataFrame:
+        return self._union(lambda part: part.similarity(tops))
+
+    def _tally(self, tops: Sequence[int]) -> DataFrame:
+        # The parts may label their items differently, and a tally only tells them apart.
+        label = F.col("item").cast("string")
+        return self._union(lambda part: part._tally(tops).withColumn("item", label))
+
+    def _union(self, view: Callable[[Ranking], DataFrame]) -> DataFrame:
+        tables = (
+            view(part).withColumn("trial", F.array(*map(F.lit, numbers))[F.col("trial")])
+            for numbers, part in self._parts
+        )
+        return reduce(lambda one, other: one.unionByName(other, True), tables)
+
+
+def combined(*parts: tuple[Sequence[int], Callable[[], Ranking]]) -> Ranking:
+    """From the numbers of each part's trials, and a way to rank them if there are any."""
+    rankings = [(numbers, rank()) for numbers, rank in parts if numbers]
+    return rankings[0][1] if len(rankings) == 1 else CombinedRanking(rankings)

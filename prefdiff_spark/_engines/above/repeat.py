@@ -1,0 +1,72 @@
+"""The lists of `repeat`: what each user has taken most, and then what is popular."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+from prefdiff_spark._engines.above.choosing import eligible, top_of
+from prefdiff_spark._engines.above.rankings import ListedRanking, combined
+from prefdiff_spark._engines.contract import Engine, Query, Ranking, Trial
+from prefdiff_spark._engines.join.cut import ITEM, PAIR, USER, popularity
+from prefdiff_spark._links.rows import DAY, Role, is_a
+from prefdiff_spark._method.weights import OLDEST, Popularity, Repeat
+from prefdiff_spark._runtime.frames import keep, lookup
+from prefdiff_spark._runtime.stages import stage
+
+
+def rank(engine: Engine, query: Query, cache: ExitStack, neighbours: int | None = None) -> Ranking:
+    """`Engine.rank`, for a query whose trials may be of `repeat` too."""
+    repeats = [n for n, trial in enumerate(query.trials) if isinstance(trial.scorer, Repeat)]
+    others = [n for n in range(len(query.trials)) if n not in repeats]
+    return combined(
+        (others, lambda: engine.rank(query.of_trials(others), cache, neighbours)),
+        (repeats, lambda: _rank_repeats(engine, query.of_trials(repeats), cache)),
+    )
+
+
+def visits(rows: DataFrame) -> DataFrame:
+    """The distinct times at which each link was made. Without times, a link is one visit."""
+    links = rows.where(is_a(Role.HELD)).drop("role", "weight")
+    if "time" not in links.columns:
+        links = links.withColumn("time", F.lit(0).cast("long"))
+    return links.distinct()
+
+
+def faded(half_life: Column | float) -> Column:
+    """What a visit counts, given its `days_back` from the user's latest."""
+    halvings = F.coalesce(F.col("days_back") / half_life, F.lit(0))
+    return F.pow(2.0, -F.least(halvings, F.lit(OLDEST)))
+
+
+def with_days_back(visited: DataFrame) -> DataFrame:
+    latest = F.max("time").over(Window.partitionBy(USER))
+    return visited.withColumn("days_back", (latest - F.col("time")) / DAY)
+
+
+def _rank_repeats(engine: Engine, query: Query, cache: ExitStack) -> Ranking:
+    """The list of popular items has enough to fill up with, even under a cap: an item that it
+    passes over is passed over here too, since held items only move forward.
+    """
+    by_popularity = [Trial(split, Popularity(scorer.sink)) for split, scorer in query.trials]
+    fillers = engine.rank(replace(query, trials=by_popularity, ranking_score=False), cache)
+    items = lookup(popularity(engine, query.trials), engine.census.items * len(query.trials))
+
+    targets = engine.targets(query, unmerged=True)
+    visited = with_days_back(visits(targets).join(items, ITEM, "semi"))
+    half_lives = [scorer.fading for _, scorer in query.trials if isinstance(scorer, Repeat)]
+    half_life = F.array(*map(F.lit, half_lives)).cast("array<double>")[F.col("trial")]
+    held = visited.groupBy(PAIR).agg(F.sum(faded(half_life)).alias("score"))
+
+    scores = (
+        eligible(held, targets, query.eligible)
+        .unionByName(fillers.lists().select(*PAIR, F.lit(0.0).alias("score")))
+        .groupBy(PAIR)
+        .agg(F.max("score").cast("float").alias("score"))
+        .join(items, ITEM, "inner")
+    )
+    order = [F.desc("score"), F.desc("popularity"), F.col("item")]
+    lists = top_of(scores, order, query.top, query.eligible).select(*PAIR, "rank", "score")
+    with stage("Scoring"):
+        return ListedRanking(engine, query, keep(lists, cache), cache)

@@ -1,0 +1,5 @@
+"""Diffusion proposes candidates, and a small learnt model puts them in order.
+
+candidates → features → model (a blend, then trees) → lists.
+Learning and serving share the first two steps.
+"""
