@@ -75,7 +75,10 @@ class Data:
             "gowalla-test": lambda to: _numbered(gowalla("test.txt"), to),
             "ml-100k-times": lambda to: _dated(ml_100k(), to),
             "movietweetings-times": lambda to: _dated(tweets(), to),
-            "retail-times": lambda to: shutil.copyfile(self.real / "retail/events.parquet", to),
+            **{
+                f"{log}-times": partial(shutil.copyfile, self.real / log / "events.parquet")
+                for log in ("retail", "beauty", "tafeng")
+            },
         }
 
     def _generated(self) -> dict[str, Writer]:

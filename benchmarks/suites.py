@@ -8,6 +8,7 @@ from math import inf, isclose
 
 import pandas as pd
 
+from benchmarks import ranker
 from benchmarks.bench import EPSILON, GIVEN, Bench
 from benchmarks.data import AWKWARD, PAIR
 from benchmarks.measure import Failure, Measure
@@ -240,6 +241,11 @@ SUITES: dict[str, Callable[[Bench], None]] = {
     "trend-retail": partial(trend, log="retail", least=1.3),
     "trend-movietweetings": partial(trend, log="movietweetings", least=1.6),
     "trend-ml-100k": partial(trend, log="ml-100k", least=1.1),
+    "ranker-tenth": ranker.latest_tenth,
+    "ranker-weeks": ranker.last_weeks,
+    "ranker-again-retail": partial(ranker.buying_again, log="retail", least=1.12),
+    "ranker-again-tafeng": partial(ranker.buying_again, log="tafeng", least=1.35),
+    "ranker-cost": ranker.cost,
     "accuracy-gowalla": accuracy,
     "accuracy-als": accuracy_of_als,
     "accuracy-neighbours": accuracy_of_neighbours,

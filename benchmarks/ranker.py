@@ -1,0 +1,68 @@
+"""The ranker's accuracy on real logs, by NDCG at 20, and its cost on a large generated one."""
+
+import json
+from statistics import geometric_mean
+
+import pandas as pd
+
+from benchmarks.bench import Bench
+from benchmarks.measure import Failure, Measure
+
+LOGS = ("ml-100k", "retail", "movietweetings", "beauty", "tafeng")
+BY_TIME = "--split", "time", "--top", 20, "--half-life", "auto"
+BOTH = "--rerank", "no,yes"
+
+
+def backtest(bench: Bench, log: str, name: str, *flags: object) -> pd.DataFrame:
+    """The summary, a row for each setting in the order of the flags."""
+    run = bench.ours(f"{log}-{name}", "evaluate", f"{log}-times", *BY_TIME, *flags)
+    summary = pd.read_parquet(run.out / "summary")
+    shown = ["method", "rerank", "epsilon", "half_life", "ndcg", "coverage", "hamming"]
+    print(summary[shown].to_string(index=False))
+    return summary
+
+
+def latest_tenth(bench: Bench) -> None:
+    gains, wins_over_als = [], 0
+    for log in LOGS:
+        ndcg = backtest(bench, log, "rerank", *BOTH).set_index("rerank")["ndcg"]
+        popular = backtest(bench, log, "popular", "--method", "popularity")["ndcg"].item()
+        peer = bench.peer(f"{log}-als-trend", "backtest", f"{log}-times")
+        als = json.loads((peer.out / "accuracy.json").read_text())["als, tuned"]["ndcg"]
+        gains.append(ndcg[True] / ndcg[False])
+        wins_over_als += int(ndcg[True] >= als)
+        bench.figure(f"{log}: NDCG with the ranker / without", gains[-1], 0.97)
+        bench.figure(f"{log}: NDCG with the ranker / recent popularity", ndcg[True] / popular, 1)
+        bench.figure(f"{log}: NDCG with the ranker / tuned ALS", ndcg[True] / als)
+    bench.figure("Geometric mean of NDCG with the ranker / without", geometric_mean(gains), 1.12)
+    bench.figure("Logs on which the ranker equals or beats tuned ALS", wins_over_als, 4)
+
+
+def last_weeks(bench: Bench) -> None:
+    gains = []
+    for log in LOGS:
+        summary = backtest(bench, log, "weeks", *BOTH, "--probe-period", "7d", "--runs", 4)
+        ndcg = summary.set_index("rerank")["ndcg"]
+        gains.append(ndcg[True] / ndcg[False])
+        bench.figure(f"{log}, by weeks: NDCG with the ranker / without", gains[-1])
+    bench.figure("Geometric mean of the same, by weeks", geometric_mean(gains), 1.10)
+
+
+def buying_again(bench: Bench, log: str, least: float) -> None:
+    baseline = "--method", "repeat", "--history-half-life", "auto"
+    repeat = backtest(bench, log, "repeat", "--keep-seen", *baseline)["ndcg"].item()
+    ranker = backtest(bench, log, "again", "--keep-seen", "--rerank")["ndcg"].item()
+    bench.figure(f"{log}, --keep-seen: NDCG with the ranker / repeat", ranker / repeat, least)
+
+
+def cost(bench: Bench) -> None:
+    def run(name: str, *flags: object) -> Measure:
+        return bench.ours(name, "recommend", "20m-times", "--half-life", "auto", *flags)
+
+    reranked, plain = run("20m-rerank", "--rerank"), run("20m-half-life-auto")
+    if not all(ranker["used"] for ranker in reranked.manifest["ranker"]):
+        raise Failure("The ranker stood aside, so its cost was not measured")
+    bench.ratio(reranked, plain, 2.5)
+    bench.figure(
+        f"{reranked.name} / {plain.name}: memory", reranked.memory / plain.memory, most=1.5
+    )
