@@ -26,8 +26,11 @@ class Figure:
         return not self.least <= self.value <= self.most
 
     def __str__(self) -> str:
-        bounds = [f"at least {self.least:.3g}"] * (self.least > -inf)
-        bounds += [f"at most {self.most:.3g}"] * (self.most < inf)
+        bounds = []
+        if self.least > -inf:
+            bounds.append(f"at least {self.least:.3g}")
+        if self.most < inf:
+            bounds.append(f"at most {self.most:.3g}")
         verdict = f"  {'MISSED' if self.missed else 'met':<8}{', '.join(bounds)}" if bounds else ""
         return f"{self.name:<64}{self.value:8.4f}{verdict}"
 

@@ -10,8 +10,8 @@ import pytest
 
 from prefdiff_spark import Method
 from prefdiff_spark._engines import Execution
-from prefdiff_spark._evaluation.splits import Cut, copies, hold_out
-from prefdiff_spark._report import Facts, render
+from prefdiff_spark._evaluation.splits import SplitSpec, copies, hold_out
+from prefdiff_spark._report import RunFacts, render
 from prefdiff_spark._study import sparsity
 from prefdiff_spark._study.design import TRAINING_SHARES, Design, Experiment
 from prefdiff_spark._study.study import CURVES, study
@@ -44,7 +44,7 @@ def result(spark):
 @pytest.fixture(scope="module")
 def main(spark):
     with ExitStack() as cache:
-        cuts = {run: Cut(DESIGN.seed + run, 0.1) for run in range(2)}
+        cuts = {run: SplitSpec(DESIGN.seed + run, 0.1) for run in range(2)}
         yield hold_out(copies(frame(spark, LINKS), 2), "random", cuts, cache)
 
 
@@ -150,7 +150,7 @@ def test_sample_lists_are_real_and_name_no_user(result, runs):
 
 
 def test_the_report_of_a_real_study(result, tmp_path):
-    facts = Facts("study", "ndcg", 4, 2, "random", result.counts, result.notes)
+    facts = RunFacts("study", "ndcg", 4, 2, "random", result.counts, result.notes)
     page = tmp_path / "report.html"
     page.write_text(render(result.tables | result.samples, facts), encoding="utf-8")
     check_report(page, title=result.samples["samples"]["title"].iloc[0])

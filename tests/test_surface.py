@@ -129,11 +129,13 @@ def test_the_examples_in_docstrings(spark):
     public |= {name: getattr(ml, name) for name in ml.__all__}
     runner = doctest.DocTestRunner()
     with prefdiff_spark.Graph(links) as graph:
-        names = {**public, "spark": spark, "graph": graph}
+        model = ml.PreferentialDiffusion(epsilon=-1).fit(links)
+        names = {**public, "spark": spark, "graph": graph, "model": model}
         for name, value in public.items():
-            for example in doctest.DocTestFinder().find(value, name, globs=names):
+            for example in doctest.DocTestFinder().find(value, name, False, names):
                 runner.run(example)
-    assert runner.tries >= 10 and runner.failures == 0
+        model.unpersist()
+    assert runner.tries >= 20 and runner.failures == 0
 
 
 @pytest.mark.slow

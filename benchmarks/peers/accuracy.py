@@ -32,7 +32,7 @@ class Split:
             for rows in (training, probe)
         )
         self.k_o, self.k_u = self.held.sum(axis=0), self.held.sum(axis=1)
-        self.askers = np.unique(probe["user"])
+        self.probe_users = np.unique(probe["user"])
 
     def als(self, rank: int, alpha: float = 1.0) -> Scores:
         with TemporaryDirectory() as folder:
@@ -75,4 +75,4 @@ def _factors(table: DataFrame, count: int) -> np.ndarray:
 if __name__ == "__main__":
     links, out, rank, probe = sys.argv[1:]
     split = Split(pd.read_parquet(links), pd.read_parquet(probe))
-    write({"als": split.accuracy(split.als(int(rank)), split.askers).mean().to_dict()}, out)
+    write({"als": split.accuracy(split.als(int(rank)), split.probe_users).mean().to_dict()}, out)

@@ -36,7 +36,7 @@ class Backtest(Split):
     def __init__(self, links: pd.DataFrame) -> None:
         cut = floor(len(links) * 0.1 + 0.5)
         super().__init__(links[cut:], links[:cut])
-        self._is_new = self.k_u[self.askers] == 0
+        self._is_new = self.k_u[self.probe_users] == 0
         self._fitted, self._trend = cache(self.als), cache(self.trend)
 
     def trend(self, half_life: float) -> np.ndarray:
@@ -49,13 +49,13 @@ class Backtest(Split):
         return lambda some: np.tile(-places, (len(some), 1))
 
     def of_new_users(self, half_life: float) -> pd.DataFrame:
-        return self.accuracy(self.popular(half_life), self.askers[self._is_new])
+        return self.accuracy(self.popular(half_life), self.probe_users[self._is_new])
 
     def of_known_users(self, setting: Setting) -> pd.DataFrame:
         scores = self._fitted(setting.rank, setting.alpha)
         factor = np.maximum(self.k_o, 1) ** setting.power * self._trend(setting.half_life)
         factor = factor.astype(np.float32)
-        return self.accuracy(lambda some: scores(some) * factor, self.askers[~self._is_new])
+        return self.accuracy(lambda some: scores(some) * factor, self.probe_users[~self._is_new])
 
     def best(self) -> Setting:
         """The half-life, then the rest, then the half-life again."""
@@ -78,7 +78,7 @@ def backtest(links: pd.DataFrame) -> dict[str, dict]:
     validation = Backtest(test.training)
     recent = max(HALF_LIVES, key=lambda days: validation.of_new_users(days)["ndcg"].sum())
     tuned = validation.best()
-    found = {"popularity": test.accuracy(test.popular(inf), test.askers).mean().to_dict()}
+    found = {"popularity": test.accuracy(test.popular(inf), test.probe_users).mean().to_dict()}
     for name, setting in {"als": Setting(), "als, tuned": tuned}.items():
         means = pd.concat([test.of_known_users(setting), test.of_new_users(recent)]).mean()
         found[name] = {**means, **setting._asdict(), "half_life_for_new_users": recent}

@@ -34,8 +34,8 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(arguments: Sequence[str]) -> JobSettings:
-    found, strays = _parser().parse_known_args(_with_negatives_attached(arguments))
-    flags = vars(found)
+    parsed, strays = _parser().parse_known_args(_with_negatives_attached(arguments))
+    flags = vars(parsed)
     model = JOBS[flags.pop("job")]
     known = fields(model)
     if strays and not strays[0].startswith("-"):

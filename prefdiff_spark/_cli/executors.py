@@ -58,7 +58,8 @@ def prepare_executors(spark: SparkSession, packages: Sequence[str]) -> None:
 
 
 def _provide_python(spark: SparkSession, needed: Sequence[str]) -> None:
-    context, bounds = spark.sparkContext, [*LIBRARIES.values()]
+    context = spark.sparkContext
+    bounds = [*LIBRARIES.values()]
 
     # A nested function travels by value, so it runs where this package is missing.
     def missing(_: int) -> list[str]:

@@ -50,7 +50,9 @@ def paths_of(settings: Settings) -> list[str]:
 
 class Inputs:
     def __init__(self, spark: SparkSession, settings: Settings, cleanup: ExitStack) -> None:
-        self._spark, self._settings, self._cleanup = spark, settings, cleanup
+        self._spark = spark
+        self._settings = settings
+        self._cleanup = cleanup
         self._tomorrow = datetime.now(timezone.utc) + timedelta(days=1)
         self.locations = [
             uri for path in paths_of(settings) for uri in input_locations(spark, path)
@@ -66,7 +68,8 @@ class Inputs:
         self, probe: str | None = None, *, time: bool = False, ages: Ages = "none"
     ) -> list[DataFrame]:
         """The input within its window of time, and the probe set if there is one."""
-        settings, request = self._settings, self._request(time, ages)
+        settings = self._settings
+        request = self._request(time, ages)
         requests = [(settings.input, request)]
         if probe:
             required = tuple(r for r in request.required if r in ("user", "item", "rating"))
@@ -79,7 +82,8 @@ class Inputs:
             if "event" in links.columns and not settings.events:
                 links = self._without_events(links)
         self.counts["malformed_rows"] = sum(table.malformed for table in tables)
-        self.detected, self.has_times = self._input.detected, self._input.has_times
+        self.detected = self._input.detected
+        self.has_times = self._input.has_times
         return [links, *others]
 
     def side_table(
@@ -137,22 +141,24 @@ class Inputs:
 
     def _like_the_input(self, request: Request) -> Request:
         """Histories may have whatever weighs the input's rows, under the same names."""
-        own, chosen = self._input.request, self._input.choices[0]
+        of_links = self._input.request
+        chosen = self._input.choices[0]
         settings = self._settings
         timed = isinstance(settings, ListSettings) and reads_history_times(settings.chosen)
-        used = {"rating": True, "time": timed, "event": own.options.events, "weight": True}
-        shared = own.options.model_dump(include={"events", "date_order", "decimal"})
+        used = {"rating": True, "time": timed, "event": of_links.options.events, "weight": True}
+        shared = of_links.options.model_dump(include={"events", "date_order", "decimal"})
         return replace(
             request,
             options=ReadOptions(**shared),
             optional=tuple(role for role in used if used[role] and role in chosen),
             names={role: field.name for role, field in chosen.items()},
-            min_rating=own.min_rating,
-            future=own.future and (self._tomorrow, None),
+            min_rating=of_links.min_rating,
+            future=of_links.future and (self._tomorrow, None),
         )
 
     def _in_window(self, links: DataFrame) -> DataFrame:
-        since, until = self._settings.since, self._settings.until
+        since = self._settings.since
+        until = self._settings.until
         inside = F.col("time") >= F.lit(since) if since else F.lit(True)
         inside &= F.col("time") < F.lit(until) if until else F.lit(True)
         first = F.min(F.unix_seconds("time"))
@@ -171,9 +177,9 @@ class Inputs:
     def _without_events(self, links: DataFrame) -> DataFrame:
         """A removal from the cart would count as a like, so the user is told what is there."""
         counts = links.where(F.isnotnull("event")).groupBy("event").count()
-        found = counts.orderBy(F.desc("count"), "event").head(_EVENTS_SHOWN + 1)
-        shown = [f"{event[:60]!r} ({rows:,})" for event, rows in found[:_EVENTS_SHOWN]]
-        if len(found) > _EVENTS_SHOWN:
+        commonest = counts.orderBy(F.desc("count"), "event").head(_EVENTS_SHOWN + 1)
+        shown = [f"{event[:60]!r} ({rows:,})" for event, rows in commonest[:_EVENTS_SHOWN]]
+        if len(commonest) > _EVENTS_SHOWN:
             shown.append("...")
         if shown:
             listing = ", ".join(shown)

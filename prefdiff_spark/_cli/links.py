@@ -22,6 +22,7 @@ def read_links(
 
 
 def graph_of(run: Run, settings: Settings, links: DataFrame, engine: str | None = None) -> Graph:
-    engine, budget = engine or settings.engine, settings.task_memory
+    engine = engine or settings.engine
+    budget = settings.task_memory
     graph = Graph(links, engine=engine, task_memory=budget, **vars(settings.rule))
     return run.cleanup.enter_context(graph)

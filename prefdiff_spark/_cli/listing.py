@@ -37,15 +37,17 @@ def recommend(run: Run, settings: RecommendSettings) -> str:
     )
     fitted = graph._fit(settings.chosen, goal)
     result = graph._recommend(fitted, checked, goal, settings.explain)
-    method, metrics = result.method, result.metrics()
+    method = result.method
+    metrics = result.metrics()
     tables = {"recommendations": result.lists, "popular": result.popular(), "metrics": metrics}
     listed = run.write(tables)["recommendations"]
-    found = metrics.collect()[0].asDict()
+    diversity = metrics.collect()[0].asDict()
     lines = [
         f"{listed:,} recommendations by {method}",
-        f"Hamming distance {found['hamming'] or 0:.3f}, "
-        f"mean popularity {found['popularity'] or 0:.1f}, "
-        f"{found['distinct_items']:,.0f} distinct items ({found['coverage']:.1%} of the catalogue)",
+        f"Hamming distance {diversity['hamming'] or 0:.3f}, "
+        f"mean popularity {diversity['popularity'] or 0:.1f}, "
+        f"{diversity['distinct_items']:,.0f} distinct items "
+        f"({diversity['coverage']:.1%} of the catalogue)",
     ]
     rankers = [{"setting": str(settings.chosen), **result.ranker}] if result.ranker else []
     lines += map(summaries.ranker, rankers)

@@ -1,5 +1,6 @@
 """Spark's settings for a run on this machine alone."""
 
+import math
 import os
 import sys
 from contextlib import suppress
@@ -54,9 +55,9 @@ def submitted_conf() -> dict[str, str]:
     return {"spark.sql.shuffle.partitions": str(PARTITIONS * _cores())} | _same_package()
 
 
-def _same_package(*more: Path) -> dict[str, str]:
+def _same_package(*extra_folders: Path) -> dict[str, str]:
     """Workers on this machine import this very package."""
-    return {"spark.executorEnv.PYTHONPATH": os.pathsep.join(map(str, [ROOT, *more]))}
+    return {"spark.executorEnv.PYTHONPATH": os.pathsep.join(map(str, [ROOT, *extra_folders]))}
 
 
 def _is_short(settings: Settings) -> bool:
@@ -71,7 +72,7 @@ def _cores() -> int:
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     with suppress(OSError, ValueError):  # a container's quota
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        return min(cores, -(-quota // period))
+        return min(cores, math.ceil(quota / period))
     return cores
 
 

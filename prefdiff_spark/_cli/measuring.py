@@ -18,7 +18,7 @@ from prefdiff_spark._evaluation.results import to_table
 from prefdiff_spark._links.census import take_census
 from prefdiff_spark._method.equations import GRIDS, HALF_LIVES
 from prefdiff_spark._method.method import columns, untuned
-from prefdiff_spark._report import Facts, render
+from prefdiff_spark._report import RunFacts, render
 from prefdiff_spark._runtime.frames import to_pandas
 from prefdiff_spark._runtime.stages import stage
 from prefdiff_spark._study import study as studies
@@ -44,15 +44,15 @@ def evaluate(run: Run, settings: EvaluateSettings) -> str:
     shown = _shown(result, methods)
     split = "probe file" if probe else settings.split
     runs = shown["metrics"]["run"].nunique()
-    facts = Facts("evaluate", settings.objective, settings.top[0], runs, split, result.counts)
+    facts = RunFacts("evaluate", settings.objective, settings.top[0], runs, split, result.counts)
     _report(run, shown, facts)
 
     tuning = [
-        {"run": number + 1, **summaries.tuning_record(asked, tuned, settings.objective)}
+        {"run": number + 1, **summaries.tuning_record(requested, tuned, settings.objective)}
         for number, tunings in enumerate(result.tunings)
         if tunings
-        for asked, tuned in zip(methods, tunings, strict=True)
-        if untuned(asked)
+        for requested, tuned in zip(methods, tunings, strict=True)
+        if untuned(requested)
     ]
     rankers = [
         {"run": number + 1, "setting": str(methods[setting]), **record}
@@ -66,7 +66,9 @@ def evaluate(run: Run, settings: EvaluateSettings) -> str:
         for p in GRIDS
         if p not in HALF_LIVES or len(getattr(settings, p)) == 1
     }
-    resolved = {p: next(iter(found), None) for p, found in values.items() if len(found) < 2}
+    resolved = {
+        p: next(iter(distinct), None) for p, distinct in values.items() if len(distinct) < 2
+    }
     of_probe = {k: v for k, v in result.counts.items() if "probe" in k or k == "new_users"}
     lines = [
         summaries.input_counts(result.counts),
@@ -92,7 +94,8 @@ def _shown(result: Evaluation, methods: Sequence[Method]) -> dict[str, pd.DataFr
     auto = pd.Series([bool({*untuned(method)} & {*HALF_LIVES}) for method in methods])
     for name, table in shown.items():
         before = table.groupby([c for c in ("run", "top", "metric") if c in table]).cumcount()
-        table["setting"] = before + (name == "comparison")  # which has no row for its baseline
+        first = 1 if name == "comparison" else 0  # that has no row for its baseline
+        table["setting"] = first + before
         table["auto"] = table["setting"].map(auto)
     points = [
         {"setting": number, "run": run + 1, **columns(method), "value": value}
@@ -118,7 +121,8 @@ def _shown(result: Evaluation, methods: Sequence[Method]) -> dict[str, pd.DataFr
 
 def study(run: Run, settings: StudySettings) -> str:
     (links,) = run.inputs.links()
-    design, titles = settings.design, run.inputs.side_table("titles", "item", title=T.StringType())
+    design = settings.design
+    titles = run.inputs.side_table("titles", "item", title=T.StringType())
     if settings.dry_run:
         sparse = design.settings(design.sparsity_names) * 2 * len(TRAINING_SHARES)
         return _dry_run(run, settings, links, design.settings(design.names) + sparse, design.runs)
@@ -132,7 +136,7 @@ def study(run: Run, settings: StudySettings) -> str:
     )
     run.write({name: to_table(run.spark, table) for name, table in result.tables.items()})
     top = design.tops[0]
-    facts = Facts(
+    facts = RunFacts(
         "study", design.objective, top, design.runs, "random", result.counts, result.notes
     )
     _report(run, result.tables | result.samples, facts)
@@ -153,7 +157,7 @@ def _dry_run(
     return summaries.dry_run(graph, run.inputs.detected, methods, runs)
 
 
-def _report(run: Run, tables: Mapping[str, pd.DataFrame], facts: Facts) -> None:
+def _report(run: Run, tables: Mapping[str, pd.DataFrame], facts: RunFacts) -> None:
     facts = replace(
         facts, counts={name: facts.counts[name] for name in ("links", "users", "items")}
     )

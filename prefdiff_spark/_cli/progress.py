@@ -59,7 +59,8 @@ class Console(logging.Handler):
                 done, total = progress()
                 name = ": ".join(self._stages)
                 if not self._bar.disable:
-                    self._bar.n, self._bar.total = done, max(total, 1)
+                    self._bar.n = done
+                    self._bar.total = max(total, 1)
                     self._bar.set_description_str(name)
                 elif name and total:
                     self.say(

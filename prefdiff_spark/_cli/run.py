@@ -28,8 +28,11 @@ class Run:
         cleanup: ExitStack,
         start: float,
     ) -> None:
-        self.spark, self.console, self.cleanup = spark, console, cleanup
-        self._settings, self._start = settings, start
+        self.spark = spark
+        self.console = console
+        self.cleanup = cleanup
+        self._settings = settings
+        self._start = start
         self.inputs = Inputs(spark, settings, cleanup)
         self.output = Publication(
             spark, settings.output, overwrite=settings.overwrite, inputs=self.inputs.locations
@@ -48,7 +51,8 @@ class Run:
         """Keep the earlier result from empty lists, and from far fewer rows for one request."""
         if not self.previous:
             return
-        before, asked = self.previous["counts"].get(table), self.previous["settings"]
+        before = self.previous["counts"].get(table)
+        earlier_settings = self.previous["settings"]
         if not rows and before != 0:
             raise DataError(
                 "The lists are empty, so the earlier result is kept. Check the input and the "
@@ -56,7 +60,7 @@ class Run:
             )
         now = self.console.redactor.value(self._settings.model_dump(mode="json"))
         request = "top", "items" if table == "audience" else "users"
-        if before and all(asked.get(name) == now.get(name) for name in request):
+        if before and all(earlier_settings.get(name) == now.get(name) for name in request):
             self._limit_fall("rows of the lists", before, rows)
 
     def _limit_fall(self, what: str, before: int, now: int) -> None:
@@ -73,7 +77,7 @@ class Run:
             return {name: self.output.write_table(name, table) for name, table in tables.items()}
 
     def publish(
-        self, engine: str, counts: Mapping[str, int], resolved: Mapping[str, Any], **more: Any
+        self, engine: str, counts: Mapping[str, int], resolved: Mapping[str, Any], **records: Any
     ) -> str:
         """Write the manifest, swap the result in, and return the summary's last line."""
         settings = self._settings.model_dump(mode="json", by_alias=True)
@@ -89,7 +93,7 @@ class Run:
             "engine": engine,
             "counts": {**counts, **self.inputs.counts},
             "detected": self.inputs.detected,
-            **more,
+            **records,
             "timings": {k.lower().replace(" ", "_"): round(v, 2) for k, v in timings.items()},
             "versions": {
                 "prefdiff_spark": __version__,

@@ -11,7 +11,7 @@ from prefdiff_spark._evaluation.evaluate import check
 from prefdiff_spark._evaluation.metrics import require_metric
 from prefdiff_spark._evaluation.probing import Probing
 from prefdiff_spark._evaluation.splits import SplitName
-from prefdiff_spark._links.rows import Rule
+from prefdiff_spark._links.rows import LinkRule
 from prefdiff_spark._lists.controls import check_attributes
 from prefdiff_spark._method.durations import in_days
 from prefdiff_spark._method.equations import HALF_LIVES, METHODS, PARAMETERS
@@ -89,8 +89,8 @@ class Settings(ReadOptions):
             raise SettingsError("--since is not before --until, so no row could be read.")
 
     @property
-    def rule(self) -> Rule:
-        return Rule(self.min_rating, self.events, self.weight_col and "weight")
+    def rule(self) -> LinkRule:
+        return LinkRule(self.min_rating, self.events, self.weight_col and "weight")
 
     @property
     def grids(self) -> dict[str, list[Value]]:
@@ -110,7 +110,9 @@ class TimedSettings(Settings):
     @property
     def grids(self) -> dict[str, list[Value]]:
         given = {name: getattr(self, name) for name in HALF_LIVES}
-        return super().grids | {name: own for name, own in given.items() if own != ["none"]}
+        return super().grids | {
+            name: durations for name, durations in given.items() if durations != ["none"]
+        }
 
     @property
     def ages(self) -> Literal["none", "auto", "given"]:
@@ -191,7 +193,8 @@ class RecommendSettings(SideTableSettings, RankerSettings, ListSettings):
 
     def check(self) -> None:
         super().check()
-        has_items, has_users = bool(self.items), bool(self.users)
+        has_items = bool(self.items)
+        has_users = bool(self.users)
         check_attributes(
             self.match, self.max_per, self.value_separator, items=has_items, users=has_users
         )

@@ -91,10 +91,10 @@ def values_of(method: Method) -> dict[str, float | str]:
     return {name: "none" if math.isinf(v) else v for name, v in method.parameters.items()}
 
 
-def tuning_record(asked: Method, tuning: Tuning, objective: str) -> dict[str, Any]:
+def tuning_record(requested: Method, tuning: Tuning, objective: str) -> dict[str, Any]:
     return {
-        "method": asked.name,
-        "tuned": untuned(asked),
+        "method": requested.name,
+        "tuned": untuned(requested),
         "chosen": values_of(tuning.method),
         "fallback": not tuning.curve,
         "objective": objective,

@@ -24,16 +24,16 @@ from prefdiff_spark._method.weights import Diffusion, Scorer, Term
 from prefdiff_spark._runtime.errors import SettingsError
 from prefdiff_spark._runtime.frames import by_split, lookup, persisted, to_spark
 
-OPEN_SHELF = ""
+OPEN_SEGMENT = ""  # of the users who have no value to match
 
 
-class Choice(NamedTuple):
-    """Which training links to ask about instead."""
+class Holdout(NamedTuple):
+    """A rule by which each training link tells for itself whether it becomes a probe link."""
 
     of_user: Column  # from split, user and `times`, those of all the user's links
-    # From that, the link's place among the user's items in the order of their ids, and its time.
-    out: Callable[[Column, Column, Column], Column]
-    timed: bool
+    # From that, the link's index among the user's items in the order of their ids, and its time.
+    is_held_out: Callable[[Column, Column, Column], Column]
+    timed: bool  # whether it reads times, which the new engine then keeps
 
 
 class Trial(NamedTuple):
@@ -43,15 +43,16 @@ class Trial(NamedTuple):
 
 @dataclass(frozen=True)
 class Eligibility:
-    """A list takes from its user's shelf whatever is not barred to that user, within the cap.
+    """A list takes the items that its user's segment allows, less the excluded, within the cap.
 
-    A user's BARRED rows are barred, and so are the HELD ones unless `keep_seen`.
+    A segment is the users who are allowed the same items, such as one store's customers. A user's
+    EXCLUDED rows are excluded, and so are the SEEN ones unless `keep_seen`.
     """
 
-    shelves: DataFrame | None = None  # shelf, item. None puts every item on the open shelf.
-    shelf_of: DataFrame | None = None  # user, shelf. All other users have the open one.
+    allowed_items: DataFrame | None = None  # segment, item. None allows every item.
+    segment_of: DataFrame | None = None  # user, segment. All other users are in the open one.
     keep_seen: bool = False
-    asked_only: bool = False  # all but a user's ASKED items are barred
+    probe_only: bool = False  # a list takes only its user's PROBE items, which are its candidates
     groups: DataFrame | None = None  # item, group
     cap: int = 0  # items of one group in a list
 
@@ -62,10 +63,11 @@ class Query:
     top: int
     # Rows with a trial for their split: whose lists, from which histories. None is every user.
     targets: DataFrame | None = None
-    askers: Mapping[int, float] | None = None  # only this share of each split's askers
+    # Only this share of each split's users who have a probe link.
+    probe_user_share: Mapping[int, float] | None = None
     eligible: Eligibility = Eligibility()
     explain: int = 0
-    ranking_score: bool = False  # place each asked item in the whole catalogue
+    ranking_score: bool = False  # rank each probe item in the whole catalogue
     among: Mapping[int, int] | None = None  # or among only so many items, by split
 
     def of_trials(self, numbers: Sequence[int]) -> "Query":
@@ -85,7 +87,7 @@ class Ranking(ABC):
 
     @abstractmethod
     def placements(self, listed_only: bool = False) -> DataFrame:
-        """A row for each asked item: trial, user, held and asked (the user's counts), degree,
+        """A row for each probe item: trial, user, the user's n_seen and n_probes, the degree, the
         ranking_score, and if it is listed its rank, and `hit`: 1 for the user's first, and so on.
         """
 
@@ -117,20 +119,23 @@ class Engine(ABC):
     sizes: dict[int, Size]
     # split, user, item (by the engine's own label), k_u, and time and weight if the rows have them
     links: DataFrame
-    users: DataFrame  # split, user, k_u, asks
+    users: DataFrame  # split, user, k_u, has_probe
 
     def __init__(self, rows: DataFrame, census: Census, cache: ExitStack) -> None:
         # split, user, item, role, and perhaps time and weight. Rows may repeat. A pair that is
-        # HELD is not ASKED too, unless the engine was started with `repeats`.
+        # SEEN is not PROBE too, unless the engine was started with `repeats`.
         self.rows = self.unmerged = rows
-        self.census, self.spark, self._cache = census, rows.sparkSession, cache
+        self.census = census
+        self.spark = rows.sparkSession
+        self._cache = cache
         self._nodes: dict[tuple[str, tuple[float, ...]], DataFrame] = {}
         self._ends: tuple[DataFrame, Mapping[int, int]] | None = None
         self.sizes = {}
 
     def trial(self, method: Method, split: int = 0, weights: Scorer | None = None) -> Trial:
         """Of a method, or of `weights` that derive from it."""
-        weights, size = weights or scorer(method), self.sizes[split]
+        weights = weights or scorer(method)
+        size = self.sizes[split]
         widest = size.item_degree, size.user_degree
         if isinstance(weights, Diffusion) and not weights.fits_float32(size.links, *widest):
             raise SettingsError(
@@ -148,8 +153,8 @@ class Engine(ABC):
         return as_neighbours(self.rank(Query(trials, top, self.single_items(trials)), cache))
 
     @abstractmethod
-    def holding_out(self, choice: Choice, cache: ExitStack) -> "Engine":
-        """An engine on these training links alone, of which some are asked instead."""
+    def holding_out(self, holdout: Holdout, cache: ExitStack) -> "Engine":
+        """An engine on these training links alone, of which some become probe links."""
 
     @abstractmethod
     def seconds(self, trial: Trial) -> float:
@@ -200,7 +205,7 @@ class Engine(ABC):
 
     def single_items(self, trials: Sequence[Trial]) -> DataFrame:
         return self.in_trials(self.degrees, trials).select(
-            "trial", F.col("item").alias("user"), "item", role(Role.HELD).alias("role")
+            "trial", F.col("item").alias("user"), "item", role(Role.SEEN).alias("role")
         )
 
     def in_trials(self, table: DataFrame, trials: Sequence[Trial]) -> DataFrame:
@@ -226,13 +231,15 @@ class Engine(ABC):
             return self._of_targets(self.links.join(items, ["split", "item"], "inner"), query)
         items = self.in_trials(self.degrees, query.trials).drop("split")
         items = lookup(items, self.census.items * len(query.trials))
-        return merged(query.targets.where(is_a(Role.HELD))).join(items, ["trial", "item"], "inner")
+        return merged(query.targets.where(is_a(Role.SEEN))).join(items, ["trial", "item"], "inner")
 
     def _of_targets(self, rows: DataFrame, query: Query) -> DataFrame:
-        if query.askers is not None:
-            askers = self.users.where(F.col("asks") & sampled(query.askers))
-            count = sum(share * self.sizes[n].askers for n, share in query.askers.items())
-            rows = rows.join(lookup(askers, round(count)), ["split", "user"], "semi")
+        if query.probe_user_share is not None:
+            probe_users = self.users.where(F.col("has_probe") & sampled(query.probe_user_share))
+            count = sum(
+                share * self.sizes[n].probe_users for n, share in query.probe_user_share.items()
+            )
+            rows = rows.join(lookup(probe_users, round(count)), ["split", "user"], "semi")
         return self.in_trials(rows, query.trials).drop("split")
 
 

@@ -15,14 +15,14 @@ from prefdiff_spark._links.rows import DAY
 from prefdiff_spark._method.weights import Term, Weight
 from prefdiff_spark._runtime.frames import unfolded
 
-_LIMB = 2**30
+_LIMB = 2**30  # so that 2**33 terms of up to this size fit a long
 
 
 class Size(NamedTuple):
     links: int
     users: int  # with a link
     known: int  # users, with or without a link
-    askers: int
+    probe_users: int  # with a probe link
     user_degree: int  # the largest
     item_pairs: float  # Σ k_u²
     items: int  # with a link
@@ -34,7 +34,7 @@ class Size(NamedTuple):
 def nodes(
     links: DataFrame, side: str, half_lives: Sequence[float], ends: Mapping[int, int]
 ) -> DataFrame:
-    """split, the node, degree, reach (Σ k_u over its links), and its trend at each half-life.
+    """split, the node, degree, n_paths (Σ k_u over its links), and its trend at each half-life.
 
     Ages count back from each split's time in `ends`.
     """
@@ -49,7 +49,7 @@ def nodes(
         .groupBy("split", side)
         .agg(
             F.count("*").alias("degree"),
-            F.sum("k_u").alias("reach"),
+            F.sum("k_u").alias("n_paths"),
             *(F.sum(limb).alias(limb) for limb in limbs),
         )
     )
@@ -58,13 +58,14 @@ def nodes(
         parts = [F.col(name) for name in (f"high_{n}", f"low_{n}", "degree")]
         high, low, degree = parts
         highs, lows, degrees = (F.sum(part).over(Window.partitionBy("split")) for part in parts)
-        recent, prior = (high + low / _LIMB) / _LIMB, (highs + lows / _LIMB) / _LIMB / degrees
+        recent = (high + low / _LIMB) / _LIMB
+        prior = (highs + lows / _LIMB) / _LIMB / degrees
         return (recent + prior) / (degree + 1)
 
     trends = F.array(*map(trend, range(len(half_lives)))).cast("array<double>")
     if half_lives:
         totals = unfolded(totals, "split")
-    return totals.select("split", side, "degree", "reach", trends.alias("trends"))
+    return totals.select("split", side, "degree", "n_paths", trends.alias("trends"))
 
 
 def value(term: Term, half_lives: Sequence[float]) -> Column:
@@ -94,11 +95,14 @@ def summed_in(weights: Iterable[Weight]) -> list[Term]:
 
 
 def measure(users: DataFrame, items: DataFrame | None = None) -> dict[int, Size]:
-    """From users (split, k_u, asks), and the items' `nodes`."""
+    """From users (split, k_u, has_probe), and the items' `nodes`."""
     items = (
-        users.limit(0).selectExpr("split", "0 as degree", "0 as reach") if items is None else items
+        users.limit(0).selectExpr("split", "0 as degree", "0 as n_paths")
+        if items is None
+        else items
     )
-    k_u, k_o = F.col("k_u").cast("double"), F.col("degree").cast("double")
+    k_u = F.col("k_u").cast("double")
+    k_o = F.col("degree").cast("double")
     totals = (
         users.unionByName(items, allowMissingColumns=True)
         .groupBy("split")
@@ -106,13 +110,13 @@ def measure(users: DataFrame, items: DataFrame | None = None) -> dict[int, Size]
             F.sum("k_u"),
             F.count_if(k_u > 0),
             F.count("k_u"),
-            F.count_if("asks"),
+            F.count_if("has_probe"),
             F.max("k_u"),
             F.sum(k_u * k_u),
             F.count("degree"),
             F.max("degree"),
             F.sum(k_o * k_o),
-            F.sum(k_o * F.col("reach")),
+            F.sum(k_o * F.col("n_paths")),
         )
     )
     return {split: Size(*(value or 0 for value in rest)) for split, *rest in totals.collect()}

@@ -12,7 +12,7 @@ from prefdiff_spark._evaluation.metrics import OF_HITS, gains
 from prefdiff_spark._runtime.frames import to_pandas, to_spark
 
 ACCURACY = ("ranking_score", *OF_HITS)
-_Z = 1.959964
+_Z = 1.959964  # 95% of a normal distribution lies within so many deviations
 
 
 def compare(
@@ -42,14 +42,15 @@ def _sums(
     placements: DataFrame, contest: Column, setting: Column, tops: Sequence[int], catalogue: int
 ) -> pd.DataFrame:
     """What `interval` needs, for each setting against its contest's setting 0."""
-    labels, keys = [contest.alias("contest"), setting.alias("setting")], ["contest", "setting"]
+    labels = [contest.alias("contest"), setting.alias("setting")]
+    keys = ["contest", "setting"]
     of_hits = gains(placements, tops, catalogue).groupBy(*labels, "user", "top").sum(*OF_HITS)
     of_users = (
         placements.groupBy(*labels, "user")
         .agg(
             F.sum("ranking_score").alias("ranking_score"),
             F.count("*").alias("links"),
-            F.round(F.sum(1 / F.col("asked"))).alias("runs"),
+            F.round(F.sum(1 / F.col("n_probes"))).alias("runs"),
         )
         .withColumn("top", F.explode(F.array(*map(F.lit, tops))))
         .join(of_hits.toDF(*keys, "user", "top", *OF_HITS), [*keys, "user", "top"], "left")
@@ -86,7 +87,8 @@ def interval(sums: pd.DataFrame) -> pd.DataFrame:
     From sums over users of their differences d, their weights w, and the products of those.
     """
     users, d, w, dd, dw, ww = (sums[k].astype(float) for k in ("users", "d", "w", "dd", "dw", "ww"))
-    mean, freedom = d / w, (users - 1).where(users > 1)
+    mean = d / w
+    freedom = (users - 1).where(users > 1)
     residual = (dd - 2 * mean * dw + mean**2 * ww).clip(lower=0)
     # Student's t, by its expansion in 1 / freedom.
     t = _Z + (_Z**3 + _Z) / (4 * freedom) + (5 * _Z**5 + 16 * _Z**3 + 3 * _Z) / (96 * freedom**2)

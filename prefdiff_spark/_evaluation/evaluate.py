@@ -21,7 +21,7 @@ from prefdiff_spark._evaluation.probing import Probing, probe_rows, with_probe
 from prefdiff_spark._evaluation.splits import SplitName, distinct_links
 from prefdiff_spark._evaluation.tuning import Goal, Tuning
 from prefdiff_spark._links.census import Census, take_census
-from prefdiff_spark._links.rows import Role, Rule, complete, is_a
+from prefdiff_spark._links.rows import LinkRule, Role, complete, is_a
 from prefdiff_spark._method.durations import in_days
 from prefdiff_spark._method.method import (
     Method,
@@ -120,11 +120,13 @@ def evaluate(
         >>> evaluate(links, [Method("nbi")], top=[1], probe=probe).summary.first().recall
         1.0
     """
-    tops, methods = list(dict.fromkeys(top)), list(dict.fromkeys(methods))
+    tops = list(dict.fromkeys(top))
+    methods = list(dict.fromkeys(methods))
     period = None if probe_period is None else in_days("probe_period", probe_period, "")
     probing = Probing(split, probe_share, runs, probe is not None, keep_seen, period)
     check(methods, tops, objective, neighbours, keep_seen)
-    execution, rule = Execution(engine, task_memory), Rule(min_rating, events, weight_col)
+    execution = Execution(engine, task_memory)
+    rule = LinkRule(min_rating, events, weight_col)
     goal = Goal(objective, tops[0], seed, neighbours, keep_seen)
     with ExitStack() as cache:
         is_timed = split != "random" or any(map(reads_times, methods))
@@ -136,7 +138,7 @@ def evaluate(
 
         distinct = training = distinct_links(complete(rows), cache)
         if rule.weighted or keep_seen:  # then a link's later rows matter too
-            training = complete(rows).where(is_a(Role.HELD)).drop("role")
+            training = complete(rows).where(is_a(Role.SEEN)).drop("role")
         dropped = 0
         if probe is None:
             marked = probing.marked(distinct, training, seed, cache)
@@ -231,15 +233,15 @@ def _comparison(
 
 def _probe_counts(ranking: Ranking, methods: int) -> dict[str, int]:
     def users(condition: str) -> str:
-        return f"bigint(round(sum(int({condition}) / asked)))"
+        return f"bigint(round(sum(int({condition}) / n_probes)))"
 
     once = ranking.placements().where(F.col("trial") % methods == 0)
     return (
         once.selectExpr(
             "count(*) as probe_links",
             f"{users('true')} as probe_users",
-            f"{users('held = 0')} as new_users",
-            "count_if(held = 0) as probe_links_of_new_users",
+            f"{users('n_seen = 0')} as new_users",
+            "count_if(n_seen = 0) as probe_links_of_new_users",
             "count_if(degree = 0) as probe_links_to_new_items",
         )
         .collect()[0]

@@ -53,16 +53,16 @@ def measure(
 ) -> pd.DataFrame:
     """trial, top and the wanted metrics. A ranking of some users only needs their `sizes`."""
     rows = [
-        (number, top, size.askers, size.known)
+        (number, top, size.probe_users, size.known)
         for number, size in enumerate((sizes or engine.sizes)[trial.split] for trial in trials)
         for top in tops
     ]
-    table = pd.DataFrame(rows, columns=["trial", "top", "askers", "known"])
+    table = pd.DataFrame(rows, columns=["trial", "top", "probe_users", "known"])
 
     def add(columns: DataFrame) -> pd.DataFrame:
         keys = [key for key in ("trial", "top") if key in columns.columns]
-        found = to_pandas(columns).astype(float).astype(dict.fromkeys(keys, int))
-        return table.merge(found, "left", on=keys)
+        measured = to_pandas(columns).astype(float).astype(dict.fromkeys(keys, int))
+        return table.merge(measured, "left", on=keys)
 
     with stage("Measuring"):
         if "ranking_score" in wanted:
@@ -72,7 +72,7 @@ def measure(
             hits = gains(ranking.placements(listed_only=True), tops, engine.census.items)
             table = add(hits.groupBy("trial", "top").agg(*(F.sum(m).alias(m) for m in OF_HITS)))
             table["precision_all_users"] = table["precision"].fillna(0) / table["known"]
-            table[[*OF_HITS]] = table[[*OF_HITS]].fillna(0).div(table["askers"], axis="index")
+            table[[*OF_HITS]] = table[[*OF_HITS]].fillna(0).div(table["probe_users"], axis="index")
         if {*OF_EXPOSURE, "intra_similarity"} & {*wanted}:
             table = add(diversity(ranking.exposure(tops), engine.census.items))
             table["distinct_items"] = table["distinct_items"].fillna(0).astype(int)
@@ -85,12 +85,12 @@ def measure(
 
 def gains(placements: DataFrame, tops: Sequence[int], catalogue: int) -> DataFrame:
     """What each hit adds to its user's metrics: trial, user, top, and a column for each."""
-    top, rank, hit, asked = map(F.col, ("top", "rank", "hit", "asked"))
-    possible = F.least(top, asked)
+    top, rank, hit, n_probes = map(F.col, ("top", "rank", "hit", "n_probes"))
+    possible = F.least(top, n_probes)
     first = (hit == 1).cast("double")
     terms = {
         "precision": 1 / top,
-        "recall": 1 / asked,
+        "recall": 1 / n_probes,
         "ndcg": 1 / F.log2(rank + 1) / _ideal_gain(possible, min(max(tops), catalogue)),
         "map": hit / rank / possible,
         "mrr": first / rank,
@@ -107,10 +107,10 @@ def gains(placements: DataFrame, tops: Sequence[int], catalogue: int) -> DataFra
 def repeat_share(lists: DataFrame, targets: DataFrame, tops: Sequence[int]) -> pd.DataFrame:
     """trial, top, repeat_share: the share of all hits that the user already held."""
     pair = ["trial", "user", "item"]
-    hits = lists.join(targets.where(is_a(Role.ASKED)), pair, "semi").select(*pair, "rank")
-    held = targets.where(is_a(Role.HELD)).join(hits, pair, "semi").select(*pair, "role").distinct()
+    hits = lists.join(targets.where(is_a(Role.PROBE)), pair, "semi").select(*pair, "rank")
+    seen = targets.where(is_a(Role.SEEN)).join(hits, pair, "semi").select(*pair, "role").distinct()
     shares = (
-        hits.join(held, pair, "left")
+        hits.join(seen, pair, "left")
         .withColumn("top", F.explode(F.array(*map(F.lit, tops))))
         .where("rank <= top")
         .groupBy("trial", "top")
@@ -122,10 +122,12 @@ def repeat_share(lists: DataFrame, targets: DataFrame, tops: Sequence[int]) -> p
 
 def diversity(exposure: DataFrame, catalogue: int) -> DataFrame:
     """trial, top, users, and the metrics that follow from how often each item is listed."""
-    times, items = F.col("times").cast("double"), F.col("items")
+    times = F.col("times").cast("double")
+    items = F.col("items")
     order = Window.partitionBy("trial", "top").orderBy(F.desc("times"))
     more_listed = F.sum("items").over(order) - items
-    users, listed = F.sum("users").cast("double"), F.sum(items * times)
+    users = F.sum("users").cast("double")
+    listed = F.sum(items * times)
     shared = F.sum(items * times * (times - 1))
     inequality = F.sum(times * items * (catalogue - 2 * F.col("more_listed") - items))
     return (

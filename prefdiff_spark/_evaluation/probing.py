@@ -10,7 +10,13 @@ from pyspark.sql import functions as F
 
 from prefdiff_spark._engines.above.repeat import visits
 from prefdiff_spark._engines.contract import Engine
-from prefdiff_spark._evaluation.splits import Cut, SplitName, copies, hold_out, starts_of_latest
+from prefdiff_spark._evaluation.splits import (
+    SplitName,
+    SplitSpec,
+    copies,
+    hold_out,
+    starts_of_latest,
+)
 from prefdiff_spark._evaluation.windows import (
     FOREVER,
     TimeWindow,
@@ -19,7 +25,7 @@ from prefdiff_spark._evaluation.windows import (
     in_windows,
 )
 from prefdiff_spark._links.clock import ends_of
-from prefdiff_spark._links.rows import DAY, Role, Rule, complete, is_a, require_same_ids, role
+from prefdiff_spark._links.rows import DAY, LinkRule, Role, complete, is_a, require_same_ids, role
 from prefdiff_spark._method.method import require_count
 from prefdiff_spark._runtime.errors import DataError, SettingsError
 from prefdiff_spark._runtime.frames import keep
@@ -85,17 +91,17 @@ class Probing:
     def marked(self, links: DataFrame, rows: DataFrame, seed: int, cache: ExitStack) -> DataFrame:
         """`rows` once for each run, with their split and role. `links` are their distinct pairs."""
         if self.split == "time":
-            cuts = {n: Cut(seed, round(self.share * (n + 1), 12)) for n in range(self.runs)}
+            cuts = {n: SplitSpec(seed, round(self.share * (n + 1), 12)) for n in range(self.runs)}
         else:
-            cuts = {n: Cut(seed + n, self.share) for n in range(self.runs)}
+            cuts = {n: SplitSpec(seed + n, self.share) for n in range(self.runs)}
         if not self.is_by_windows:
             return split_links(links, self.split, cuts, cache, rows)
-        visited = keep(visits(rows.withColumn("role", role(Role.HELD))), cache)
+        visited = keep(visits(rows.withColumn("role", role(Role.SEEN))), cache)
         windows = self._windows(visited, cuts, cache)
         return in_windows(copies(rows, self.runs), dict(enumerate(windows)))
 
     def _windows(
-        self, visited: DataFrame, cuts: Mapping[int, Cut], cache: ExitStack
+        self, visited: DataFrame, cuts: Mapping[int, SplitSpec], cache: ExitStack
     ) -> list[TimeWindow]:
         if self.period is not None:
             end = ends_of(copies(visited, 1))[0]
@@ -113,7 +119,7 @@ class Probing:
             size = engine.sizes.get(run)
             if size is None or not size.links:
                 log.warning("Window %d is left out: no link comes before it", run + 1)
-            elif not size.askers:
+            elif not size.probe_users:
                 log.warning("Window %d is left out: it is empty", run + 1)
             else:
                 usable.append(run)
@@ -128,7 +134,7 @@ class Probing:
 def split_links(
     links: DataFrame,
     how: SplitName,
-    cuts: Mapping[int, Cut],
+    cuts: Mapping[int, SplitSpec],
     cache: ExitStack,
     rows: DataFrame | None = None,
 ) -> DataFrame:
@@ -142,7 +148,7 @@ def split_links(
     return splits.rows
 
 
-def probe_rows(probe: DataFrame, links: DataFrame, rule: Rule) -> DataFrame:
+def probe_rows(probe: DataFrame, links: DataFrame, rule: LinkRule) -> DataFrame:
     require_same_ids(probe, links, "the probe set", "user", "item")
     if rule.events or rule.weight_col:
         rule = replace(rule.as_far_as(probe, "the probe set"), min_rating=rule.min_rating)
@@ -153,18 +159,18 @@ def with_probe(
     rows: DataFrame, links: DataFrame, probed: DataFrame, keep_seen: bool, cache: ExitStack
 ) -> tuple[DataFrame, int]:
     """The training rows with the probe's, and how many probe links were dropped as not new."""
-    pairs = complete(probed).where(is_a(Role.HELD)).drop("role").distinct()
+    pairs = complete(probed).where(is_a(Role.SEEN)).drop("role").distinct()
     trained = links.select("user", "item", F.lit(not keep_seen).alias("is_dropped"))
     pairs = pairs.join(trained, ["user", "item"], "left").fillna({"is_dropped": False})
     pairs = keep(pairs, cache)
-    kept = pairs.where("not is_dropped").select("user", "item", role(Role.ASKED).alias("role"))
-    marked = rows.withColumn("role", role(Role.HELD)).unionByName(kept, allowMissingColumns=True)
+    kept = pairs.where("not is_dropped").select("user", "item", role(Role.PROBE).alias("role"))
+    marked = rows.withColumn("role", role(Role.SEEN)).unionByName(kept, allowMissingColumns=True)
     return copies(marked, 1), pairs.where("is_dropped").count()
 
 
 def require_both_sides(engine: Engine) -> None:
     for size in engine.sizes.values():
-        if not size.askers:
+        if not size.probe_users:
             raise DataError(
                 "The probe set is empty: it has no link that is not also a training link. "
                 "Raise the probe share, or check the probe file and the minimum rating."

@@ -14,7 +14,9 @@ from prefdiff_spark._method.weights import Diffusion, Scorer
 
 # In grid points: the first round's step, the step along a parameter that costs no new sums, and
 # how far around the best point a later round looks.
-COARSE_STEP, CHEAP_STEP, NEAR = 5, 2, 2
+COARSE_STEP = 5
+CHEAP_STEP = 2
+NEAR = 2
 MOST_ANCHORS = 3  # each costs a round
 FLAT = 0.002  # a share of the objective that is not worth another round
 
@@ -32,7 +34,8 @@ class Search:
     """
 
     def __init__(self, method: Method, objective: str, sharing: bool = True) -> None:
-        self._method, self._objective = method, objective
+        self._method = method
+        self._objective = objective
         self._grids = {name: GRIDS[name] for name in untuned(method)}
         weights = scorer(method)
         has_two_passes = isinstance(weights, Diffusion) and weights.eta is not None
@@ -74,7 +77,8 @@ class Search:
         return with_values(self._method, {name: grid[index] for (name, grid), index in grids})
 
     def weights(self, point: Point) -> Scorer:
-        exact, anchor = scorer(self.at(point)), scorer(self.at(self._anchors[-1]))
+        exact = scorer(self.at(point))
+        anchor = scorer(self.at(self._anchors[-1]))
         if self._sharing and isinstance(exact, Diffusion) and isinstance(anchor, Diffusion):
             return replace(exact, relay=replace(exact.relay, over=anchor.relay.over))
         return exact

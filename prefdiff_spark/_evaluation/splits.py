@@ -2,7 +2,7 @@
 
 Only a seeded hash of the pair decides what is random, so a split is the same however often
 Spark recomputes it. Each function takes distinct links (split, user, item and perhaps time),
-and marks those that it holds out as ASKED.
+and marks those that it holds out as PROBE.
 """
 
 import math
@@ -23,7 +23,7 @@ from prefdiff_spark._runtime.stages import stage
 SplitName = Literal["random", "time", "last"]
 
 
-class Cut(NamedTuple):
+class SplitSpec(NamedTuple):
     seed: int
     share: float
 
@@ -37,7 +37,7 @@ class Splits:
 
 def distinct_links(rows: DataFrame, cache: ExitStack) -> DataFrame:
     with stage("Merging repeated rows"):
-        return keep(merged(rows.where(is_a(Role.HELD)).drop("role", "weight")), cache)
+        return keep(merged(rows.where(is_a(Role.SEEN)).drop("role", "weight")), cache)
 
 
 def copies(links: DataFrame, splits: int) -> DataFrame:
@@ -48,14 +48,14 @@ def copies(links: DataFrame, splits: int) -> DataFrame:
 def hold_out(
     links: DataFrame,
     how: SplitName | Literal["any"],
-    cuts: Mapping[int, Cut],
+    cuts: Mapping[int, SplitSpec],
     cache: ExitStack,
     rows: DataFrame | None = None,
 ) -> Splits:
     """`any` is `random` with no link protected. By time, split n leaves out what n − 1 holds out.
 
     The marks go on the links, or on their `rows`, each by its own time: a late row of an early
-    link is then ASKED, and so gives the link no weight.
+    link is then PROBE, and so gives the link no weight.
     """
     settings = _settings(links, cuts)
     rows = links if rows is None else rows
@@ -76,11 +76,13 @@ def hold_out(
                 marked = marked.join(F.broadcast(later), "split", "left")
                 marked = marked.where("later is null or key > later")
     out = _movable(marked) & (F.col("key") <= F.col("last"))
-    kind = F.when(out, role(Role.ASKED)).otherwise(role(Role.HELD))
+    kind = F.when(out, role(Role.PROBE)).otherwise(role(Role.SEEN))
     return Splits(marked.select(*rows.columns, kind.alias("role")), short)
 
 
-def starts_of_latest(table: DataFrame, cuts: Mapping[int, Cut], cache: ExitStack) -> dict[int, int]:
+def starts_of_latest(
+    table: DataFrame, cuts: Mapping[int, SplitSpec], cache: ExitStack
+) -> dict[int, int]:
     """For each split, the time of the earliest row among exactly its latest share, if any."""
     with stage("Splitting"):
         ordered = _with_key(table.join(_settings(table, cuts), "split", "inner"), "time")
@@ -88,8 +90,10 @@ def starts_of_latest(table: DataFrame, cuts: Mapping[int, Cut], cache: ExitStack
         return {split: -key.age for split, key in last.collect()}
 
 
-def _settings(links: DataFrame, cuts: Mapping[int, Cut]) -> DataFrame:
-    table = pd.DataFrame([(n, *cut) for n, cut in cuts.items()], columns=["split", *Cut._fields])
+def _settings(links: DataFrame, cuts: Mapping[int, SplitSpec]) -> DataFrame:
+    table = pd.DataFrame(
+        [(n, *cut) for n, cut in cuts.items()], columns=["split", *SplitSpec._fields]
+    )
     return F.broadcast(to_spark(links.sparkSession, table, "split int, seed long, share double"))
 
 
@@ -114,10 +118,10 @@ def _movable(links: DataFrame) -> Column:
 
 def _last_of_each_user(links: DataFrame) -> DataFrame:
     """The share of each user's links, rounded: at least one, and never all."""
-    own = Window.partitionBy("split", "user")
-    count = F.count("*").over(own)
+    of_user = Window.partitionBy("split", "user")
+    count = F.count("*").over(of_user)
     wanted = F.least(F.greatest(F.round(count * F.col("share")), F.lit(1)), count - 1)
-    last = links.withColumn("is_last", F.row_number().over(own.orderBy("key")) == wanted)
+    last = links.withColumn("is_last", F.row_number().over(of_user.orderBy("key")) == wanted)
     return last.where("is_last").selectExpr("split", "user", "key as last")
 
 
@@ -133,7 +137,7 @@ def _protected(links: DataFrame, cache: ExitStack) -> DataFrame:
 
 
 def _last_in_order(
-    links: DataFrame, by_time: bool, cuts: Mapping[int, Cut], cache: ExitStack
+    links: DataFrame, by_time: bool, cuts: Mapping[int, SplitSpec], cache: ExitStack
 ) -> tuple[DataFrame, dict[int, float]]:
     """Exactly the share, with no global sort: count buckets, then sort the one that is cut."""
     movable = _movable(links)
@@ -141,7 +145,8 @@ def _last_in_order(
     links = links.withColumn("bucket", bucket)
 
     split = Window.partitionBy("split")
-    total, free = F.sum("links").over(split), F.sum("movable").over(split)
+    total = F.sum("links").over(split)
+    free = F.sum("movable").over(split)
     before = F.sum("movable").over(split.orderBy("bucket")) - F.col("movable")
     wanted = F.least(F.floor(total * F.col("share") + 0.5), free)
     buckets = links.groupBy("split", "share", "bucket").agg(

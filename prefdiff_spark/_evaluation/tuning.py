@@ -22,6 +22,7 @@ from prefdiff_spark._runtime.stages import stage
 
 log = logging.getLogger(__name__)
 
+# Below these, the best point of a grid is mostly chance.
 FEWEST_LINKS = 1000
 FEWEST_VALIDATION_USERS = 20
 MOST_USERS_ON_VISITS = 3000  # the lists of `repeat` are rows, for every point of a round
@@ -124,8 +125,10 @@ class _Tuner:
         keep_seen: bool,
         training: Mapping[int, Size],
     ) -> None:
-        self._engine, self._goal = engine, goal
-        self._searches, self._keep_seen = searches, keep_seen
+        self._engine = engine
+        self._goal = goal
+        self._searches = searches
+        self._keep_seen = keep_seen
         # Ranks count among the training links' items, so that a probe set's new ones play no part.
         self._catalogues = {split: size.items for split, size in training.items()}
         most_users = MOST_USERS_ON_VISITS if keep_seen else None
@@ -133,7 +136,8 @@ class _Tuner:
 
     def search(self) -> None:
         """Each round scores the next points of all the searches together."""
-        engine, goal = self._engine, self._goal
+        engine = self._engine
+        goal = self._goal
         while running := {key: one for key, one in self._searches.items() if one.next_points}:
             trials = [
                 engine.trial(search.at(point), split, search.weights(point))
@@ -152,7 +156,8 @@ class _Tuner:
 
         None is tried twice: with the other values as chosen, and with those that suit it best.
         """
-        unproven, contests = defaultdict(set), []
+        unproven = defaultdict(set)
+        contests = []
         for setting, search in self._searches.items():
             for name in {*untuned(setting[1])} & {*HALF_LIVES}:
                 if search.chosen.parameters[name] == inf:
@@ -192,7 +197,7 @@ class _Tuner:
         query = Query(
             trials,
             self._goal.top,
-            askers=self._shares,
+            probe_user_share=self._shares,
             eligible=Eligibility(keep_seen=self._keep_seen),
             ranking_score=self._goal.objective == "ranking_score",
             among=self._catalogues,
@@ -201,7 +206,7 @@ class _Tuner:
 
 
 def _is_enough(size: Size) -> bool:
-    return size.links >= FEWEST_LINKS / 2 and size.askers >= FEWEST_VALIDATION_USERS
+    return size.links >= FEWEST_LINKS / 2 and size.probe_users >= FEWEST_VALIDATION_USERS
 
 
 def _log(tuning: Tuning, goal: Goal) -> None:

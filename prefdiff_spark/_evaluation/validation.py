@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 
 from prefdiff_spark._engines import Execution
 from prefdiff_spark._engines.above.repeat import visits
-from prefdiff_spark._engines.contract import Choice, Engine, sampled
+from prefdiff_spark._engines.contract import Engine, Holdout, sampled
 from prefdiff_spark._engines.degrees import Size
 from prefdiff_spark._evaluation.splits import SplitName
 from prefdiff_spark._evaluation.windows import TimeWindow, in_windows
@@ -33,9 +33,10 @@ def validation_engine(
     """A tenth need not be exact here, so each link can tell for itself, with no sort."""
     if how == "random":
         offset = F.abs(F.xxhash64(F.lit(seed), "split", F.col("user").cast("string")) / 2.0**63)
-        return engine.holding_out(Choice(offset, _is_in_random_tenth, timed=False), cache)
+        return engine.holding_out(Holdout(offset, _is_in_random_tenth, timed=False), cache)
 
-    rows, splits = engine.unmerged.where(is_a(Role.HELD)), max(engine.sizes) + 1
+    rows = engine.unmerged.where(is_a(Role.SEEN))
+    splits = max(engine.sizes) + 1
     if how == "visits":
         table = visits(rows)
         starts = _starts_of_latest_tenth(table, ends_of(table))
@@ -48,14 +49,14 @@ def validation_engine(
         wanted = F.greatest(F.round(F.size("times") * VALIDATION_SHARE), F.lit(1)).cast("int")
         start = F.greatest(F.sort_array("times", False)[wanted - 1], F.array_min("times") + 1)
     if "weight" not in engine.rows.columns:
-        return engine.holding_out(Choice(start, _is_late, timed=True), cache)
+        return engine.holding_out(Holdout(start, _is_late, timed=True), cache)
 
     # A late row must not raise the weight of an early link, so rows are sorted out before merging.
     if how == "last":
         times = engine.links.groupBy("split", "user").agg(F.collect_list("time").alias("times"))
         rows = rows.join(times.withColumn("start", start).drop("times"), ["split", "user"], "inner")
         start = F.col("start")
-    kind = F.when(F.col("time") >= start, role(Role.ASKED)).otherwise(role(Role.HELD))
+    kind = F.when(F.col("time") >= start, role(Role.PROBE)).otherwise(role(Role.SEEN))
     return execution.start(
         rows.withColumn("role", kind).drop("start"), engine.census, splits, cache
     )
@@ -69,8 +70,10 @@ def sample_of(
     sizes = dict(engine.sizes)
     if min(shares.values(), default=1) < 1:
         sample = engine.users.where(sampled(shares)).groupBy("split")
-        for split, known, askers in sample.agg(F.count("*"), F.count_if("asks")).collect():
-            sizes[split] = sizes[split]._replace(known=known, askers=askers)
+        for split, known, probe_users in sample.agg(
+            F.count("*"), F.count_if("has_probe")
+        ).collect():
+            sizes[split] = sizes[split]._replace(known=known, probe_users=probe_users)
     return shares, sizes
 
 
@@ -92,4 +95,4 @@ def _share_to_score(size: Size, most: int | None) -> float:
     """A user costs a pass over the links or the paths, and one over the items for each sink."""
     steps = min(4 * size.paths / size.users, size.links) + 25 * size.items
     users = np.clip(VALIDATION_STEPS / steps, *VALIDATION_USERS).item()
-    return min(min(users, most or users) / size.askers, 1.0)
+    return min(min(users, most or users) / size.probe_users, 1.0)

@@ -33,7 +33,7 @@ def in_windows(rows: DataFrame, windows: Mapping[int, TimeWindow]) -> DataFrame:
     """Each split's rows, as training rows or as probe rows. Those after its window are left out."""
     start = by_split({split: window.start for split, window in windows.items()})
     end = by_split({split: window.end for split, window in windows.items()})
-    kind = F.when(F.col("time") < start, role(Role.HELD)).otherwise(role(Role.ASKED))
+    kind = F.when(F.col("time") < start, role(Role.SEEN)).otherwise(role(Role.PROBE))
     return rows.where(F.col("split").isin(*windows) & (F.col("time") < end)).withColumn(
         "role", kind
     )

@@ -94,7 +94,8 @@ class Census:
 
 def take_census(rows: DataFrame, cache: ExitStack, events: Collection[str] | None = None) -> Census:
     whole = F.isnotnull("user") & F.isnotnull("item")
-    link, names = whole & is_a(Role.HELD), [str(name) for name in events or ()]
+    link = whole & is_a(Role.SEEN)
+    names = [str(name) for name in events or ()]
     counted = {
         "rows": F.lit(True),
         "whole": whole,
@@ -127,7 +128,7 @@ def take_census(rows: DataFrame, cache: ExitStack, events: Collection[str] | Non
         ).collect()[0]
     of_events = {name: total[f"event_{n}"] for n, name in enumerate(names)}
     _check(total, rows, of_events)
-    found = total.asDict()
+    totals = total.asDict()
     return Census(
         catalogue=by_item.where("whole > 0").select("item", "links"),
         items=total["items"],
@@ -136,9 +137,9 @@ def take_census(rows: DataFrame, cache: ExitStack, events: Collection[str] | Non
         skipped_rows=total.rows - total.whole,
         link_rows=total.links,
         paths=total.pairs * total.linked,
-        times=Times(total.undated, found.get("min_time"), found.get("max_time")),
+        times=Times(total.undated, totals.get("min_time"), totals.get("max_time")),
         other_events=total.rows - sum(of_events.values()) if names else None,
-        weightless=found.get("weightless"),
+        weightless=totals.get("weightless"),
     )
 
 

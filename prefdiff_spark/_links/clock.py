@@ -20,10 +20,14 @@ log = logging.getLogger(__name__)
 
 # Strays are few: less than an eighth of a usual day, so that the first day after a closure is not
 # among them, though 5 are always few and 50 never more than a handful; and a small share of all.
-STRAYS_OF_A_DAY, HANDFUL, STRAYS_OF_ALL = 1 / 8, (5, 50), 1 / 200
+STRAYS_OF_A_DAY = 1 / 8
+HANDFUL = (5, 50)
+STRAYS_OF_ALL = 1 / 200
 # Strays are far: the pause before them is over twice as long as a day, as the log's usual long
 # pause (a weekend, say), and as the time that the 10 rows before it took.
-FAR, USUAL_LONG_PAUSE, ROWS_BEFORE = 2, 0.9, 10
+FAR = 2
+USUAL_LONG_PAUSE = 0.9
+ROWS_BEFORE = 10
 # Where those rows came slowly too, the log thins out, and its pauses grow by themselves. At twice
 # their time, 5% of tails that decay exponentially would end in a stray; at six times, 0.1%.
 FAR_WHERE_THINNING = 6

@@ -22,10 +22,10 @@ DAY = 86_400 * 10**6  # times are in microseconds
 class Role(IntEnum):
     """What a (user, item) row says."""
 
-    HELD = 0  # a training link
-    ASKED = 1  # a probe link, or a candidate to score
+    SEEN = 0  # a training link
+    PROBE = 1  # an item whose score or rank is wanted: a probe link, or one of the candidates
     KNOWN = 2  # only that the user exists
-    BARRED = 3  # only that the item may not be listed
+    EXCLUDED = 3  # only that the item may not be listed
 
 
 def role(which: Role) -> Column:
@@ -37,7 +37,7 @@ def is_a(which: Role) -> Column:
 
 
 @dataclass(frozen=True)
-class Rule:
+class LinkRule:
     """Which rows are links, and with what weight."""
 
     min_rating: float | None = None
@@ -65,18 +65,19 @@ class Rule:
         The role is null where there is a threshold but no rating.
         """
         require(table, "the links", "user", "item")
-        weight, more = self.weight(table), []
+        weight = self.weight(table)
+        extra_columns = []
         if has_times(table):
-            more.append(F.unix_micros(F.col("time").cast("timestamp")).alias("time"))
+            extra_columns.append(F.unix_micros(F.col("time").cast("timestamp")).alias("time"))
         if self.events:
-            more.append(_event().alias("event"))
+            extra_columns.append(_event().alias("event"))
         liked = F.lit(True) if self.min_rating is None else passes(table, self.min_rating)
         liked &= weight > 0
-        held = F.when(liked, role(Role.HELD)).when(~liked, role(Role.KNOWN))
+        row_role = F.when(liked, role(Role.SEEN)).when(~liked, role(Role.KNOWN))
         if self.weighted:
-            more.append(weight.alias("weight"))
+            extra_columns.append(weight.alias("weight"))
         user, item = (plain_ids(table, name).alias(name) for name in ("user", "item"))
-        return table.select(user, item, held.alias("role"), *more)
+        return table.select(user, item, row_role.alias("role"), *extra_columns)
 
     def weight(self, table: DataFrame) -> Column:
         """Not above 0 for a row that its event or its weight keeps from being a link."""
@@ -91,9 +92,10 @@ class Rule:
             weight *= F.col(quoted(self.weight_col)).cast("double")
         return F.coalesce(F.nanvl(weight, F.lit(0.0)), F.lit(0.0))
 
-    def as_far_as(self, table: DataFrame, what: str) -> "Rule":
+    def as_far_as(self, table: DataFrame, what: str) -> "LinkRule":
         """The parts of the rule that another table has the columns for."""
-        rule, needs = self, {"min_rating": "rating", "events": "event"}
+        rule = self
+        needs = {"min_rating": "rating", "events": "event"}
         for part, column in (needs | {"weight_col": self.weight_col}).items():
             if getattr(self, part) is not None and column not in table.columns:
                 log.warning("There is no %s column in %s, so all rows count alike", column, what)
@@ -138,10 +140,11 @@ def require(table: DataFrame, what: str, *columns: str, numbers: list[str] | Non
 def require_same_ids(table: DataFrame, links: DataFrame, what: str, *columns: str) -> None:
     require(table, what, *columns)
     for name in columns:
-        own, wanted = table.schema[name].dataType, links.schema[name].dataType
-        if isinstance(own, T.StringType) != isinstance(wanted, T.StringType):
+        given = table.schema[name].dataType
+        wanted = links.schema[name].dataType
+        if isinstance(given, T.StringType) != isinstance(wanted, T.StringType):
             raise DataError(
-                f"The {name} ids are {own.simpleString()} in {what}, and {wanted.simpleString()} "
+                f"The {name} ids are {given.simpleString()} in {what}, and {wanted.simpleString()} "
                 "in the links. Cast one to the other."
             )
 

@@ -26,7 +26,8 @@ def trimmed(text: Column) -> Column:
 
 def from_bytes(value: Column) -> Column:
     """Sixteen bytes that are not text are a UUID."""
-    text, groups = value.cast("string"), r"\A(.{8})(.{4})(.{4})(.{4})(.{12})\z"
+    text = value.cast("string")
+    groups = r"\A(.{8})(.{4})(.{4})(.{4})(.{12})\z"
     uuid = F.regexp_replace(F.lower(F.hex(value)), groups, "$1-$2-$3-$4-$5")
     return F.when(text.rlike(r"\A[ -~]*\z"), text).otherwise(uuid)
 
@@ -69,7 +70,8 @@ def typed_id(name: str, source: T.DataType, target: T.DataType) -> Column:
         return F.col(name)
     if isinstance(source, T.StringType):
         return plain_integer(name, target)
-    value, converted = F.col(name), F.expr(f"try_cast({name} AS {target.simpleString()})")
+    value = F.col(name)
+    converted = F.expr(f"try_cast({name} AS {target.simpleString()})")
     if not isinstance(source, T.FractionalType):
         return converted
     if isinstance(target, T.StringType):

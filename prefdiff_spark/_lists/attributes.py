@@ -112,7 +112,9 @@ def _likeliest_joiner(table: DataFrame, tables: Sequence[DataFrame]) -> Row | No
     joined = cells.select(cell, F.inline(F.array(*splits))).where(F.size("parts") > 1)
     parts = joined.select("joiner", cell, F.explode("parts").alias("value"))
     parts = parts.withColumn("value", without_point_zero(trimmed(F.col("value")))).dropna()
-    whole = reduce(DataFrame.union, (each.select("value") for each in tables)).distinct()
+    whole = reduce(
+        DataFrame.union, (cells_of_table.select("value") for cells_of_table in tables)
+    ).distinct()
     parts = parts.join(whole.withColumn("whole", F.lit(True)), "value", "left")
     shares = parts.groupBy("joiner").agg(
         (F.count("whole") / F.count("*")).alias("share"),
@@ -125,7 +127,8 @@ def _likeliest_joiner(table: DataFrame, tables: Sequence[DataFrame]) -> Row | No
 def _without_missing_marks(tables: Sequence[DataFrame], column: str) -> list[DataFrame]:
     """`NA` among numbers is a missing value. Among words, it may be North America."""
     value = F.col("value")
-    is_mark, is_number = value.isin(*MISSING), value.rlike(_NUMBER)
+    is_mark = value.isin(*MISSING)
+    is_number = value.rlike(_NUMBER)
     facts = [
         F.count_if(is_number).alias("numbers"),
         F.count_if(~is_number & ~is_mark).alias("words"),

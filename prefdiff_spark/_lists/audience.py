@@ -30,15 +30,16 @@ def check_audience_controls(
 ) -> CheckedAudience:
     """`engine` is on the transposed rows."""
     findings = Findings()
-    rows = engine.rows.where(is_a(Role.HELD)).select("user", "item", "role")
-    original, catalogue = transposed(rows), engine.users.selectExpr("user as item")
+    rows = engine.rows.where(is_a(Role.SEEN)).select("user", "item", "role")
+    original = transposed(rows)
+    catalogue = engine.users.selectExpr("user as item")
     if exclude is not None:
         pairs = fitted(exclude, original, "the excluded pairs", "user", "item")
         users = engine.census.catalogue.selectExpr("item as user")
         findings.compare_pairs("exclude", "excluded", pairs, catalogue, "item")
         findings.compare_pairs("exclude", "excluded", pairs, users, "user")
-        barred = pairs.select("user", "item", role(Role.BARRED).alias("role"))
-        rows = rows.unionByName(transposed(complete(barred)))
+        excluded = pairs.select("user", "item", role(Role.EXCLUDED).alias("role"))
+        rows = rows.unionByName(transposed(complete(excluded)))
     if items is not None:
         items = fitted(items, original, "the items", "item")
         overlap = findings.compare("items", items, catalogue)
@@ -55,7 +56,7 @@ def audiences(
     weights = scorer(method)
     assert isinstance(weights, Diffusion)
     # Each item starts with its own sink.
-    sinks = engine.values_lookup("user", [weights.sink.own])
+    sinks = engine.values_lookup("user", [weights.sink.term])
     targets = rows.join(sinks, "user", "inner").selectExpr(
         "0 as trial", "user", "item", "role", "`values`[0] as weight"
     )

@@ -25,7 +25,8 @@ class Controls:
     keep_seen: bool = False
 
     def __post_init__(self) -> None:
-        has_items, has_users = self.items is not None, self.users is not None
+        has_items = self.items is not None
+        has_users = self.users is not None
         check_attributes(
             self.match, self.max_per, self.value_separator, items=has_items, users=has_users
         )

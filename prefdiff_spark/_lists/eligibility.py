@@ -1,11 +1,11 @@
-"""Allow lists, block lists, matches and caps, as the engines' shelves and groups."""
+"""Allow lists, block lists, matches and caps, as the engines' segments and groups."""
 
 from contextlib import ExitStack
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from prefdiff_spark._engines.contract import OPEN_SHELF, Eligibility
+from prefdiff_spark._engines.contract import OPEN_SEGMENT, Eligibility
 from prefdiff_spark._links.census import Census
 from prefdiff_spark._links.rows import fitted
 from prefdiff_spark._links.spelling import without_idle_zeros
@@ -24,10 +24,11 @@ def eligibility_for(
     cache: ExitStack,
 ) -> Eligibility:
     """`users` is the controls' table of users, with the ids in the histories' type."""
-    catalogue, separator = census.catalogue.select("item"), controls.value_separator
+    catalogue = census.catalogue.select("item")
+    separator = controls.value_separator
     allowed = _allowed_items(controls, census, findings)
-    shelves = allowed.select(F.lit(OPEN_SHELF).alias("shelf"), "item")
-    shelf_of = groups = items = None
+    allowed_items = allowed.select(F.lit(OPEN_SEGMENT).alias("segment"), "item")
+    segment_of = groups = items = None
     if controls.items is not None:
         items = fitted(controls.items, catalogue, "the items", "item")
         findings.compare("items", items, catalogue)
@@ -37,8 +38,8 @@ def eligibility_for(
         item_values, user_values = read_attribute(tables, column, separator, cache)
         require_one_value(user_values, column)
         listable = item_values.join(allowed, "item", "semi")
-        shelves = shelves.unionByName(listable.withColumnRenamed("value", "shelf"))
-        shelf_of = user_values.withColumnRenamed("value", "shelf")
+        allowed_items = allowed_items.unionByName(listable.withColumnRenamed("value", "segment"))
+        segment_of = user_values.withColumnRenamed("value", "segment")
         words = "items have none, and go only to users who have none"
         findings.note_reach("match", _lacking(item_values, census), census.items, words, column)
         _check_matches(column, users, user_values, item_values, listable, findings)
@@ -53,10 +54,10 @@ def eligibility_for(
 
     narrowing = controls.allow_items, controls.block_items, controls.match
     return Eligibility(
-        shelves=shelves if any(control is not None for control in narrowing) else None,
-        shelf_of=shelf_of,
+        allowed_items=allowed_items if any(control is not None for control in narrowing) else None,
+        segment_of=segment_of,
         keep_seen=controls.keep_seen,
-        asked_only=controls.candidates is not None,
+        probe_only=controls.candidates is not None,
         groups=groups,
         cap=controls.max_per[1] if controls.max_per else 0,
     )

@@ -43,7 +43,8 @@ class Findings:
         """Count a table's ids that are among the known ones, and note those that are not."""
         marked = known.select(key).distinct().withColumn("known", F.lit(True))
         ids = table.groupBy(key).count().join(marked, key, "left")
-        is_known, rows = F.isnotnull("known"), F.col("count")
+        is_known = F.isnotnull("known")
+        rows = F.col("count")
         totals = ids.agg(
             F.count_if(is_known),
             F.sum(F.when(F.isnull(key), rows).when(~is_known, 1)),

@@ -15,7 +15,7 @@ from prefdiff_spark._evaluation.splits import copies
 from prefdiff_spark._evaluation.tuning import Goal, Tuning, tune
 from prefdiff_spark._links.census import take_census
 from prefdiff_spark._links.clock import ends_of
-from prefdiff_spark._links.rows import Rule, complete
+from prefdiff_spark._links.rows import LinkRule, complete
 from prefdiff_spark._lists.audience import (
     CheckedAudience,
     audiences,
@@ -90,7 +90,7 @@ class Graph:
         weight_col: str | None = None,
     ) -> None:
         self._execution = Execution(engine, task_memory)
-        self._rule = Rule(min_rating, events, weight_col)
+        self._rule = LinkRule(min_rating, events, weight_col)
         rows = self._rule.rows(links)
         with ExitStack() as cache:
             self._census = take_census(rows, cache, events)
@@ -313,7 +313,8 @@ class Graph:
 
     def _check_controls(self, method: Method, controls: Controls) -> CheckedControls:
         """Every check of the controls' tables. `method` need not be tuned yet."""
-        method, findings = self._census.times.applied_to(method), Findings()
+        method = self._census.times.applied_to(method)
+        findings = Findings()
         targets = targets_for(controls, self._engine, method, self._rule, findings, self._cache)
         eligible = eligibility_for(controls, self._census, targets.users, findings, self._cache)
         return CheckedControls(targets, eligible, findings)
@@ -331,7 +332,9 @@ class Graph:
     def _recommend(
         self, fitted: Fitted, checked: CheckedControls, goal: Goal, explain: int
     ) -> Recommendations:
-        engine, tuned, eligible = self._engine, fitted.tuning.method, checked.eligible
+        engine = self._engine
+        tuned = fitted.tuning.method
+        eligible = checked.eligible
         methods = [
             tuned if epsilon is None else with_values(tuned, {"epsilon": epsilon})
             for epsilon in checked.targets.epsilons
@@ -367,7 +370,8 @@ class Graph:
     def _audience(
         self, tuned: Method, checked: CheckedAudience, *, top: int, keep_seen: bool
     ) -> Audiences:
-        engine, rows = self._transposed, checked.rows
+        engine = self._transposed
+        rows = checked.rows
         lists = audiences(engine, tuned, rows, self._cache, top=top, keep_seen=keep_seen)
         return Audiences(lists, tuned, checked.findings.unknown)
 

@@ -41,6 +41,10 @@ class Recommendations:
 
         Returns:
             One row: the setting, hamming, popularity, distinct_items, coverage and gini.
+
+        Example:
+            >>> graph.recommend(Method("nbi"), top=1).metrics().first().distinct_items
+            3
         """
         exposure = self._ranking.exposure([self._top], pooled=True)
         with stage("Measuring"):
@@ -55,6 +59,10 @@ class Recommendations:
 
         Returns:
             item and rank, under the allow list, the block list and the cap.
+
+        Example:
+            >>> graph.recommend(Method("nbi"), top=1).popular().first().item
+            'x'
         """
         return self._popular()
 

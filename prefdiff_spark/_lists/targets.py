@@ -9,14 +9,14 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from prefdiff_spark._engines.contract import Engine
-from prefdiff_spark._links.rows import Role, Rule, complete, fitted, is_a, require, role
+from prefdiff_spark._links.rows import LinkRule, Role, complete, fitted, is_a, require, role
 from prefdiff_spark._lists.controls import Controls
 from prefdiff_spark._lists.findings import Findings
 from prefdiff_spark._method.method import Method, half_lives_in, parameters_of, reads_history_times
 from prefdiff_spark._runtime.errors import DataError, SettingsError
 from prefdiff_spark._runtime.frames import keep, lookup, persisted, to_spark
 
-MAX_EPSILONS = 101
+MAX_EPSILONS = 101  # from −1 to 0 in steps of 0.01
 
 
 @dataclass(frozen=True)
@@ -32,17 +32,20 @@ def targets_for(
     controls: Controls,
     engine: Engine,
     method: Method,
-    rule: Rule,
+    rule: LinkRule,
     findings: Findings,
     cache: ExitStack,
 ) -> Targets:
-    users, histories = controls.users, controls.histories
-    candidates, exclude = controls.candidates, controls.exclude
+    users = controls.users
+    histories = controls.histories
+    candidates = controls.candidates
+    exclude = controls.exclude
     if all(table is None for table in (users, histories, candidates, exclude)):
         return Targets(None, [None], None)
     counts_visits = method.rerank or method.name == "repeat"
     rows = (engine.unmerged if counts_visits else engine.rows).drop("split")
-    known, catalogue = engine.users, engine.census.catalogue
+    known = engine.users
+    catalogue = engine.census.catalogue
     if histories is not None:
         rows = known = _history_rows(histories, method, rule, catalogue, findings)
     if not reads_history_times(method):
@@ -50,22 +53,23 @@ def targets_for(
 
     marks = rows.select("user", "item", "role").limit(0)
     for name, what, table, mark in [
-        ("candidates", "candidate", candidates, Role.ASKED),
-        ("exclude", "excluded", exclude, Role.BARRED),
+        ("candidates", "candidate", candidates, Role.PROBE),
+        ("exclude", "excluded", exclude, Role.EXCLUDED),
     ]:
         if table is not None:
             pairs = fitted(table, rows, f"the {what} pairs", "user", "item")
             findings.compare_pairs(name, what, pairs, catalogue, "item")
-            if mark == Role.BARRED:
+            if mark == Role.EXCLUDED:
                 findings.compare_pairs(name, what, pairs, known, "user")
             marks = marks.union(pairs.select("user", "item", role(mark)))
 
-    epsilons, chosen = list[float | None]([None]), None
+    epsilons = list[float | None]([None])
+    chosen = None
     if users is not None:
         users = fitted(users, rows, "the users", "user")
         epsilons, chosen = _trials_of(users, method)
     elif candidates is not None:
-        chosen = marks.where(is_a(Role.ASKED)).select("user", F.lit(0).alias("trial"))
+        chosen = marks.where(is_a(Role.PROBE)).select("user", F.lit(0).alias("trial"))
     rows = rows.unionByName(complete(marks), allowMissingColumns=True)
     if chosen is None:
         return Targets(rows.withColumn("trial", F.lit(0)), epsilons, users)
@@ -75,7 +79,8 @@ def targets_for(
     total = overlap.known_ids + overlap.unknown_ids
     chosen_by = "candidates" if users is None else "users"
     findings.note_reach(chosen_by, overlap.known_ids, total, "users named are known")
-    chosen, count = named.where(F.isnotnull("user")).distinct(), named.count()
+    chosen = named.where(F.isnotnull("user")).distinct()
+    count = named.count()
     rows = rows.join(lookup(chosen, count), "user", "inner")
     if 4 * count < engine.sizes[0].known:  # few enough to be worth a cache
         rows = persisted(rows, cache)
@@ -85,7 +90,7 @@ def targets_for(
 
 
 def _history_rows(
-    histories: DataFrame, method: Method, rule: Rule, catalogue: DataFrame, findings: Findings
+    histories: DataFrame, method: Method, rule: LinkRule, catalogue: DataFrame, findings: Findings
 ) -> DataFrame:
     require(histories, "the histories", "user", "item")
     rows = rule.as_far_as(histories, "the histories").rows(histories).drop("event")
@@ -95,7 +100,7 @@ def _history_rows(
     rows = rows.where(F.isnotnull("user")).fillna({"role": Role.KNOWN.value})
     if not method.rerank and "history_half_life" not in half_lives_in(method):
         return rows
-    if "time" not in rows.columns or rows.where(is_a(Role.HELD) & F.isnull("time")).head():
+    if "time" not in rows.columns or rows.where(is_a(Role.SEEN) & F.isnull("time")).head():
         raise DataError(
             f"{'--rerank' if method.rerank else 'A history half-life'} needs a time for each row "
             "of the histories. Give them a timestamp column 'time', or leave it out."
@@ -122,8 +127,9 @@ def _trials_of(users: DataFrame, method: Method) -> tuple[list[float | None], Da
             "Drop the column, or use a method such as pd."
         )
     # By way of text, a float's −0.85 stays −0.85.
-    users = users.select("user", F.col("epsilon").cast("string").cast("double")).toDF("user", "own")
-    values = [row.own for row in users.select("own").distinct().limit(MAX_EPSILONS + 2).collect()]
+    users = users.select("user", F.col("epsilon").cast("string").cast("double").alias("epsilon"))
+    distinct = users.select("epsilon").distinct().limit(MAX_EPSILONS + 2)
+    values = [row.epsilon for row in distinct.collect()]
     numbers = sorted(value for value in values if value is not None)
     if len(numbers) > MAX_EPSILONS:
         raise DataError(
@@ -135,7 +141,11 @@ def _trials_of(users: DataFrame, method: Method) -> tuple[list[float | None], Da
     torn = users.where(F.isnotnull("user")).distinct().groupBy("user").count().where("count > 1")
     if example := torn.head():
         raise DataError(f"User {example.user!r} has more than one epsilon. Keep one row a user.")
-    epsilons = [None] * (None in values or not values) + numbers
+    epsilons: list[float | None] = [*numbers]
+    if None in values or not values:
+        epsilons.insert(0, None)
     table = pd.DataFrame(enumerate(epsilons), columns=["trial", "value"])
     trials = F.broadcast(to_spark(users.sparkSession, table, "trial int, value double"))
-    return epsilons, users.join(trials, F.expr("own <=> value"), "inner").select("user", "trial")
+    return epsilons, users.join(trials, F.expr("epsilon <=> value"), "inner").select(
+        "user", "trial"
+    )

@@ -44,7 +44,8 @@ def _check_ids(database: Database, table: Table, existing: Existing) -> None:
     for column in IDS.values():
         if column not in table.columns or column not in existing.columns:
             continue
-        before, now = existing.columns[column], database.type_of(table, column)
+        before = existing.columns[column]
+        now = database.type_of(table, column)
         if before != now:
             raise DataError(
                 f"{column} is of type {before} in {table.name}, and {now} in the result, so "

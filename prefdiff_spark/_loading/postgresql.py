@@ -112,7 +112,7 @@ class Postgresql(Database):
         return f"{quoted(self._schema)}.{quoted(name)}"
 
     def find(self, name: str) -> Existing | None:
-        found = self._connection.execute(
+        row = self._connection.execute(
             """SELECT
                 (SELECT string_agg(conname, ' ') FROM pg_constraint WHERE conrelid = relation),
                 (SELECT json_object_agg(attname, format_type(atttypid, atttypmod))
@@ -120,9 +120,9 @@ class Postgresql(Database):
             FROM to_regclass(%s) AS relation WHERE relation IS NOT NULL""",
             [self.qualified(name)],
         ).fetchone()
-        if found is None:
+        if row is None:
             return None
-        constraints, columns = found
+        constraints, columns = row
         return Existing(constraints or "", columns or {})
 
     @contextmanager

@@ -64,14 +64,14 @@ class Sqlite(Database):
         return quoted(name)
 
     def find(self, name: str) -> Existing | None:
-        found = self._patiently(
+        rows = self._patiently(
             "SELECT type, sql FROM sqlite_master WHERE name = ? COLLATE NOCASE "
             "AND type != 'trigger'",
             name,
         )
-        if not found:
+        if not rows:
             return None
-        kind, definition = found[0]
+        kind, definition = rows[0]
         if kind != "table":
             return Existing("", {})
         columns = self._patiently("SELECT lower(name), lower(type) FROM pragma_table_info(?)", name)

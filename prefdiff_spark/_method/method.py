@@ -11,8 +11,8 @@ from prefdiff_spark._method.equations import GRIDS, HALF_LIVES, METHODS
 from prefdiff_spark._method.weights import Diffusion, Popularity, Repeat, Scorer
 from prefdiff_spark._runtime.errors import SettingsError
 
-MAX_SETTINGS = 2000
-MAX_COUNT = 2**31 - 1
+MAX_SETTINGS = 2000  # each is a trial, so more is likely a mistyped step
+MAX_COUNT = 2**31 - 1  # a rank is a 32-bit integer
 AUTO = "auto"
 RANKER_OBJECTIVES = ("ndcg", "precision", "recall", "map", "mrr", "hit_rate")
 
@@ -44,15 +44,16 @@ class Method:
     """
 
     def __init__(self, name: str = "pd", **parameters: Value) -> None:
-        own = parameters_of(name)
+        known = parameters_of(name)
         self.rerank = _checked_rerank(name, parameters.pop("rerank", None))
         given = {key.rstrip("_"): value for key, value in parameters.items() if value is not None}
-        self.name, self._values = name, dict[str, float | str]()
+        self.name = name
+        self._values = dict[str, float | str]()
         for key, value in given.items():
             if key in HALF_LIVES and value == "none":
                 continue
-            if key not in (*own, *half_lives_of(name)):
-                has = f"It has {' and '.join(own)}" if own else "It has none"
+            if key not in (*known, *half_lives_of(name)):
+                has = f"It has {' and '.join(known)}" if known else "It has none"
                 raise SettingsError(f"{name} has no parameter {key}. {has}; leave {key} out.")
             if key in HALF_LIVES:
                 self._values[key] = AUTO if value == AUTO else in_days(key, value)
@@ -60,7 +61,7 @@ class Method:
                 self._values[key] = float(value)
             else:
                 raise SettingsError(f"{key} is {value!r}. Give a finite number.")
-        order = (*own, *HALF_LIVES)
+        order = (*known, *HALF_LIVES)
         self._values = {key: self._values[key] for key in order if key in self._values}
         self.parameters = {k: v for k, v in self._values.items() if isinstance(v, float)}
 
@@ -158,22 +159,24 @@ def columns(method: Method) -> dict[str, str | float | None]:
 
 def grid(names: Sequence[str], values: Mapping[str, Sequence[Value]]) -> list[Method]:
     """Each method at every combination of the values given for the parameters that it has."""
-    own = {name: settings_of(name) for name in names}
+    keywords = {name: settings_of(name) for name in names}
     for parameter in values:
-        if not any(parameter in parameters for parameters in own.values()):
+        if not any(parameter in parameters for parameters in keywords.values()):
             _checked_rerank(names[0], parameter == "rerank")
             raise SettingsError(
                 f"{parameter} is not a parameter of {' or '.join(names)}. "
                 "Leave it out, or name a method that has it."
             )
-    axes = {name: [values.get(p, [None]) for p in parameters] for name, parameters in own.items()}
+    axes = {
+        name: [values.get(p, [None]) for p in parameters] for name, parameters in keywords.items()
+    }
     size = sum(math.prod(map(len, axis)) for axis in axes.values())
     if size > MAX_SETTINGS:
         raise SettingsError(
             f"That is {size:,} settings, and the limit is {MAX_SETTINGS:,}. Use larger steps."
         )
     settings = (
-        Method(name, **dict(zip(own[name], point, strict=True)))
+        Method(name, **dict(zip(keywords[name], point, strict=True)))
         for name, axis in axes.items()
         for point in product(*axis)
     )

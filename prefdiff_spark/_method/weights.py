@@ -16,18 +16,20 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Weight:
-    """A node's own term; with `over`, divided by Σ of that term over its neighbours."""
+    """A term of the node itself; with `over`, divided by Σ of that term over its neighbours."""
 
-    own: Term
+    term: Term
     over: Term | None = None
 
-    def decades(self, own: int, neighbour: int) -> tuple[float, float]:
+    def decades(self, degree: int, neighbour_degree: int) -> tuple[float, float]:
         """log10 of the least and the most it can be, given the largest degree on either side."""
-        up = self.own.power * math.log10(own)
+        numerator = self.term.power * math.log10(degree)
         if self.over is None:
-            return min(up, 0), max(up, 0)
-        down = self.over.power * math.log10(neighbour)
-        return min(up, 0) - max(down, 0) - math.log10(own), max(up, 0) - min(down, 0)
+            return min(numerator, 0), max(numerator, 0)
+        summand = self.over.power * math.log10(neighbour_degree)
+        return min(numerator, 0) - max(summand, 0) - math.log10(degree), max(numerator, 0) - min(
+            summand, 0
+        )
 
 
 def k(power: float) -> Weight:
@@ -58,7 +60,7 @@ class Diffusion:
 
     def timed(self, half_life: float | None, fading: float | None) -> "Diffusion":
         """The sink takes the trend. So does each term of M, which keeps its own power."""
-        sink = replace(self.sink, own=self.sink.own._replace(half_life=half_life))
+        sink = replace(self.sink, term=self.sink.term._replace(half_life=half_life))
         relay = self.relay
         if relay.over is not None:
             relay = replace(relay, over=relay.over._replace(half_life=half_life))
@@ -94,7 +96,7 @@ class Popularity:
 
 @dataclass(frozen=True)
 class Repeat:
-    """No diffusion: a held item scores its visits, each halved every `fading` days before the
+    """No diffusion: a seen item scores its visits, each halved every `fading` days before the
     user's latest. All other items score 0, and the sink only puts those in order.
     """
 
@@ -110,4 +112,4 @@ Scorer = Diffusion | Popularity | Repeat
 
 def popularity_under(scorer: Scorer) -> Term:
     """What orders items of equal score, before their ids do."""
-    return Term(1, scorer.sink.own.half_life)
+    return Term(1, scorer.sink.term.half_life)

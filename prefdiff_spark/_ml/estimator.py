@@ -8,7 +8,21 @@ from prefdiff_spark._ml.params import TEXT, WHOLE, ModelParams, declare
 @declare("objective", TEXT, "ndcg", "The metric that tuning optimises, at `top`.")
 @declare("seed", WHOLE, 0, "Decides which links tuning holds out.")
 class PreferentialDiffusion(ModelParams, Estimator):
-    """Takes its parameters as keywords. `fit` trains nothing: it tunes those that are unset."""
+    """An Estimator that stands in for ALS. `fit` trains nothing: it tunes the unset parameters.
+
+    Args:
+        **params: Any parameter, as a keyword. `explainParams()` lists them. The usual ones are
+            userCol, itemCol, method and epsilon.
+
+    Raises:
+        SettingsError: There is no such parameter, or `fit` finds that a value is not valid.
+        DataError: `fit` finds a column missing or of the wrong type, or no link.
+
+    Example:
+        >>> links = spark.createDataFrame([(1, "x"), (2, "x"), (2, "y")], ["user", "item"])
+        >>> PreferentialDiffusion(epsilon=-1).fit(links).getEpsilon()
+        -1.0
+    """
 
     def _fit(self, dataset: DataFrame) -> PreferentialDiffusionModel:
         self._drops_cold()

@@ -10,7 +10,22 @@ from prefdiff_spark._runtime.errors import DataError, SettingsError
 @declare("rankCol", TEXT, "rank", "The column that the model's rankCol added.")
 @declare("metricName", TEXT, "ndcg", f"One of {', '.join(OF_HITS)}.")
 class TopListEvaluator(RowParams, Evaluator):
-    """How well the top lists over the whole catalogue find a transformed table's links."""
+    """Measures how well the top lists over the whole catalogue find a transformed table's links.
+
+    Give the estimator a `rankCol`, and a `top` that is no less than this one's.
+
+    Args:
+        **params: Any parameter, as a keyword, such as metricName, top, userCol and itemCol.
+
+    Raises:
+        SettingsError: There is no such parameter or metric, or the table has no ranks so deep.
+        DataError: Every row of the table is a training link.
+
+    Example:
+        >>> ranked = spark.createDataFrame([(1, "x", 2)], ["user", "item", "rank"])
+        >>> TopListEvaluator(metricName="mrr").evaluate(ranked)
+        0.5
+    """
 
     def _evaluate(self, dataset: DataFrame) -> float:
         metric, top, name = (self._value(param) for param in ("metricName", "top", "rankCol"))
@@ -22,12 +37,12 @@ class TopListEvaluator(RowParams, Evaluator):
         # Rank 0 is a training link, which no list may hold.
         probe = links.drop("weight").dropna(subset=["user", "item"])
         probe = probe.where("not rank <=> 0").distinct()
-        own = Window.partitionBy("user")
+        of_user = Window.partitionBy("user")
         placements = probe.withColumns(
             {
                 "trial": F.lit(0),
-                "asked": F.count("*").over(own),
-                "hit": F.count("rank").over(own.orderBy("rank")),
+                "n_probes": F.count("*").over(of_user),
+                "hit": F.count("rank").over(of_user.orderBy("rank")),
             }
         )
         if not (users := probe.select("user").distinct().count()):

@@ -21,7 +21,11 @@ PAIR = ["user", "item"]
 
 
 class PreferentialDiffusionModel(ModelParams, Model):
-    """The links and a setting. What it caches is released by `unpersist`, or with the model."""
+    """The links and a setting, as `PreferentialDiffusion.fit` and `load` give them.
+
+    `transform` adds each pair's score. What the model caches is released by `unpersist`, or when
+    the model is collected.
+    """
 
     def __init__(self, links: DataFrame) -> None:
         super().__init__()
@@ -29,50 +33,118 @@ class PreferentialDiffusionModel(ModelParams, Model):
         self._graphs: dict[tuple[str, int], Graph] = {}  # shared with this model's copies
 
     def recommendForAllUsers(self, numItems: int) -> DataFrame:
+        """Make every user's list. Unlike ALS's, it leaves out the user's own items.
+
+        Args:
+            numItems: The length of each list.
+
+        Returns:
+            The column of users, and `recommendations`: an array of (item, rating), the best first.
+
+        Raises:
+            SettingsError: `numItems` is less than 1.
+
+        Example:
+            >>> model.recommendForAllUsers(1).where("user = 'a'").first().recommendations[0].item
+            'z'
+        """
         return self._nested(self._lists(top=numItems))
 
     def recommendForUserSubset(self, dataset: DataFrame, numItems: int) -> DataFrame:
-        """As in ALS, a user with no link gets no row."""
+        """Make some users' lists. As in ALS, a user with no link gets no row.
+
+        Args:
+            dataset: A table with the column of users.
+            numItems: The length of each list.
+
+        Returns:
+            The same columns as `recommendForAllUsers`.
+
+        Raises:
+            SettingsError: `numItems` is less than 1.
+            DataError: The column is missing, or its ids are not of the links' type.
+
+        Example:
+            >>> users = spark.createDataFrame([("a",), ("unknown",)], ["user"])
+            >>> model.recommendForUserSubset(users, 1).count()
+            1
+        """
         users = dataset.select(self._ids(dataset, "userCol").alias("user"))
         return self._nested(self._lists(top=numItems, users=self._of_known_users(users)))
 
     def recommendForAllItems(self, numUsers: int) -> DataFrame:
+        """Find each item's audience: the users who score it highest, and above 0.
+
+        Args:
+            numUsers: The most users to list for an item.
+
+        Returns:
+            The column of items, and `recommendations`: an array of (user, rating), the best first.
+
+        Raises:
+            SettingsError: The model has weights, `neighbours`, or a method with no audiences.
+
+        Example:
+            >>> model.recommendForAllItems(1).where("item = 'y'").first().recommendations[0].user
+            'd'
+        """
         return self._nested(self._audiences(top=numUsers), "item", "user")
 
     def recommendForItemSubset(self, dataset: DataFrame, numUsers: int) -> DataFrame:
-        """As in ALS, an item with no link gets no row."""
+        """Find some items' audiences. As in ALS, an item with no link gets no row.
+
+        Args:
+            dataset: A table with the column of items.
+            numUsers: The most users to list for an item.
+
+        Returns:
+            The same columns as `recommendForAllItems`.
+
+        Raises:
+            SettingsError: As for `recommendForAllItems`.
+            DataError: The column is missing, or its ids are not of the links' type.
+
+        Example:
+            >>> model.recommendForItemSubset(spark.createDataFrame([("y",)], ["item"]), 1).count()
+            1
+        """
         items = dataset.select(self._ids(dataset, "itemCol").alias("item"))
         return self._nested(self._audiences(top=numUsers, items=items), "item", "user")
 
     def unpersist(self) -> None:
+        """Release what the model has cached. It stays usable."""
         while self._graphs:
             self._graphs.popitem()[1].close()
 
     def write(self) -> MLWriter:
+        """The writer behind `save`. It refuses to overwrite the folder that the links are in."""
         return _Writer(self)
 
     @classmethod
     def read(cls) -> Any:
+        """The reader behind `load`. It opens every earlier format, and refuses a later one."""
         return _Reader()
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        user, item = self._ids(dataset, "userCol"), self._ids(dataset, "itemCol")
-        prediction, rank = self._value("predictionCol"), self._value("rankCol")
+        user = self._ids(dataset, "userCol")
+        item = self._ids(dataset, "itemCol")
+        prediction = self._value("predictionCol")
+        rank = self._value("rankCol")
         if taken := {prediction, rank} & {*dataset.columns}:
             raise DataError(f"The column {taken.pop()!r} exists. Set predictionCol or rankCol.")
         pairs = self._of_known_users(dataset.select(user.alias("user"), item.alias("item")))
-        found = self._lists(top=MAX_COUNT, candidates=pairs, keep_seen=True).drop("rank")
+        scored = self._lists(top=MAX_COUNT, candidates=pairs, keep_seen=True).drop("rank")
         added = [F.coalesce("_found.score", F.lit(float("nan")).cast("float")).alias(prediction)]
         if rank:
             top = self._value("top")
             listed = self._lists(top=top, users=pairs.select("user")).drop("score")
-            held = self._links.select(PAIR).distinct().withColumn("rank", F.lit(0))
-            found = found.join(listed.unionByName(held), ["user", "item"], "left")
+            seen = self._links.select(PAIR).distinct().withColumn("rank", F.lit(0))
+            scored = scored.join(listed.unionByName(seen), ["user", "item"], "left")
             added += [F.col("_found.rank").alias(rank, metadata={"top": top})]
         # One struct, so that no name of ours can meet one of the caller's.
-        found = found.select(F.struct("*").alias("_found"))
+        scored = scored.select(F.struct("*").alias("_found"))
         same = (user == F.col("_found.user")) & (item == F.col("_found.item"))
-        joined = dataset.join(found, same, "inner" if self._drops_cold() else "left")
+        joined = dataset.join(scored, same, "inner" if self._drops_cold() else "left")
         return joined.select("*", *added).drop("_found")
 
     def _graph(self) -> Graph:
@@ -85,7 +157,8 @@ class PreferentialDiffusionModel(ModelParams, Model):
         return self._graphs[key]
 
     def _lists(self, **options: Any) -> DataFrame:
-        graph, neighbours = self._graph(), self._value("neighbours")
+        graph = self._graph()
+        neighbours = self._value("neighbours")
         return graph.recommend(self._method(), neighbours=neighbours, **options).lists
 
     def _audiences(self, **options: Any) -> DataFrame:

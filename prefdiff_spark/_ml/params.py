@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 
 from prefdiff_spark._engines import TASK_MEMORY
 from prefdiff_spark._links.census import take_census
-from prefdiff_spark._links.rows import Rule, has_times, passes, plain_ids, quoted
+from prefdiff_spark._links.rows import LinkRule, has_times, passes, plain_ids, quoted
 from prefdiff_spark._links.spelling import EXACT_BELOW
 from prefdiff_spark._method.durations import in_days
 from prefdiff_spark._method.equations import PARAMETERS
@@ -20,7 +20,9 @@ from prefdiff_spark._method.method import AUTO, Method
 from prefdiff_spark._runtime.errors import DataError, SettingsError
 
 S = TypeVar("S", bound="type[Stage]")
-TEXT, NUMBER, WHOLE = TypeConverters.toString, TypeConverters.toFloat, TypeConverters.toInt
+TEXT = TypeConverters.toString
+NUMBER = TypeConverters.toFloat
+WHOLE = TypeConverters.toInt
 _TUNED = {name: name.replace("lambda", "lambda_") for name in PARAMETERS}
 _HALF_LIVES = {"half_life": "halfLife", "history_half_life": "historyHalfLife"}
 
@@ -33,7 +35,9 @@ def _duration(value: Any) -> float | str:
 
 
 def _events(value: Any) -> dict[str, float]:
-    return {str(name): float(weight) for name, weight in (Rule(events=value).events or {}).items()}
+    return {
+        str(name): float(weight) for name, weight in (LinkRule(events=value).events or {}).items()
+    }
 
 
 def declare(name: str, convert: Callable[[Any], Any], default: Any, doc: str) -> Callable[[S], S]:
@@ -92,7 +96,8 @@ class RowParams(Stage):
 
     def _ids(self, table: DataFrame, param: str) -> Column:
         """As in ALS, whole floating-point numbers are integers: StringIndexer gives those."""
-        ids, name = self._column(table, param), self._value(param)
+        ids = self._column(table, param)
+        name = self._value(param)
         if not (exact := EXACT_BELOW.get(dict(table.dtypes)[name])):
             return plain_ids(table, name)
         if odd := table.where((F.abs(ids) >= exact) | (ids % 1 != 0)).select(ids).take(1):
@@ -102,15 +107,19 @@ class RowParams(Stage):
             )
         return ids.cast("long")
 
-    def _links_in(self, table: DataFrame, *more: Column, check: bool = False) -> DataFrame:
+    def _links_in(self, table: DataFrame, *extra_columns: Column, check: bool = False) -> DataFrame:
         """user, item, any weight, and more. As in ALS on implicit feedback, above 0 is a liking."""
-        user, item = self._ids(table, "userCol"), self._ids(table, "itemCol")
-        least, name = self._value("minRating"), self._value("ratingCol")
-        rule = Rule(None, self._value("events"), self._value("weightCol") and "weight")
+        user = self._ids(table, "userCol")
+        item = self._ids(table, "itemCol")
+        least = self._value("minRating")
+        name = self._value("ratingCol")
+        rule = LinkRule(None, self._value("events"), self._value("weightCol") and "weight")
         rated = least is not None or (name and (self.isSet("ratingCol") or name in table.columns))
         used = {"rating": rated, "event": rule.events, "weight": rule.weight_col}
-        own = (self._column(table, f"{role}Col").alias(role) for role in used if used[role])
-        rows = table.select(user.alias("user"), item.alias("item"), *own, *more)
+        rule_columns = (
+            self._column(table, f"{role}Col").alias(role) for role in used if used[role]
+        )
+        rows = table.select(user.alias("user"), item.alias("item"), *rule_columns, *extra_columns)
         if check and rule.events:  # a misspelt event shows only before the others are gone
             with ExitStack() as cache:
                 take_census(rule.rows(rows), cache, rule.events)

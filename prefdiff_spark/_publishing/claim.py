@@ -28,7 +28,8 @@ class Claim:
     @contextmanager
     def held(self) -> Iterator[None]:
         """Take the destination; on the way out, leave no trace beside it."""
-        store, folder = self._store, self._destination.folder
+        store = self._store
+        folder = self._destination.folder
         with ExitStack() as undo:
             for parent in reversed(store.missing_folders(folder.parent)):
                 undo.callback(self._remove_if_empty, parent)
@@ -53,8 +54,8 @@ class Claim:
 
     def _runs(self) -> list[tuple[int, Place]]:
         """The work folders beside the destination, each with its turn."""
-        found = self._destination.siblings(r"run-(\d+)-[0-9a-f]{12}")
-        return [(int(match[1]), work) for match, work in found]
+        matches = self._destination.siblings(r"run-(\d+)-[0-9a-f]{12}")
+        return [(int(match[1]), work) for match, work in matches]
 
     def _take_over(self) -> None:
         runs = self._runs()

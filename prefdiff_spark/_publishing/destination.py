@@ -78,10 +78,11 @@ class Destination(ABC):
     def check_content(self, overwrite: bool) -> Manifest | None:
         """Refuse what may not be replaced; return the manifest of what may."""
         folder = self.aside if self._is_set_aside() else self.folder
-        found, unsettled = self._manifest_in(folder), self.unsettled()
-        ours = unsettled | ({manifest.NAME, *found["files"]} if found else set())
+        earlier = self._manifest_in(folder)
+        unsettled = self.unsettled()
+        ours = unsettled | ({manifest.NAME, *earlier["files"]} if earlier else set())
         if strangers := manifest.strangers(self.store, folder, ours):
-            if (self._manifest_in(folder), self.unsettled()) != (found, unsettled):
+            if (self._manifest_in(folder), self.unsettled()) != (earlier, unsettled):
                 return self.check_content(overwrite)  # Another run is publishing.
             self._check_not_torn()
             raise self._refusal(
@@ -89,14 +90,14 @@ class Destination(ABC):
                 "--overwrite never deletes those: move them away, or name another folder."
             )
         self._check_not_torn()
-        if found and not overwrite:
+        if earlier and not overwrite:
             raise self._refusal("already holds a result. Add --overwrite to replace it.")
-        return found
+        return earlier
 
     def _manifest_in(self, folder: Place) -> Manifest | None:
-        if found := manifest.read(self.store, folder):
-            self._check_known(found, manifest.FORMAT_VERSION)
-        return found
+        if stored := manifest.read(self.store, folder):
+            self._check_known(stored, manifest.FORMAT_VERSION)
+        return stored
 
     def _check_known(self, stored: Manifest, known: int) -> None:
         if stored["format_version"] > known:

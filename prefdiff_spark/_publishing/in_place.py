@@ -27,8 +27,11 @@ class InPlace(Destination):
 
     def replace_with(self, new: Place, manifest: Manifest, confirm: Callable[[], None]) -> None:
         confirm()
-        store, folder, run = self.store, self.folder, uuid4().hex[:12]
-        old, sizes = manifests.files(manifests.read(store, folder)), manifest["files"]
+        store = self.store
+        folder = self.folder
+        run = uuid4().hex[:12]
+        old = manifests.files(manifests.read(store, folder))
+        sizes = manifest["files"]
         present = dict(manifests.contents(store, folder))
         # Spark names its parts afresh. A fixed name, such as the report's, is the old result's
         # until the commit, so the file waits under another. An empty marker serves both results.
@@ -83,8 +86,8 @@ class InPlace(Destination):
 
     def _remove(self, names: set[str]) -> None:
         # Going by the listing, no name in a manifest can reach outside the folder.
-        found = manifests.contents(self.store, self.folder)
-        doomed = [path for path, size in found if size is not None and _is_among(path, names)]
+        contents = manifests.contents(self.store, self.folder)
+        doomed = [path for path, size in contents if size is not None and _is_among(path, names)]
         _each(lambda path: self.store.remove(self.folder / path), doomed)
         tables = {Place(name).parts[0] for name in names if "/" in name}
         for table in tables & {*self.store.listing(self.folder)}:

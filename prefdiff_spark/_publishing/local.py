@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from prefdiff_spark._publishing.store import Listing, Store
 
 _AT_FDCWD = -100
-_RENAME_EXCHANGE = 2
+_RENAME_EXCHANGE = 2  # Linux's flag for renameat2
 _UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.ENOLCK}
 
 
@@ -37,14 +37,14 @@ class LocalStore(Store):
         return os.path.isdir(place)
 
     def listing(self, folder: Place) -> Listing:
-        found: Listing = {}
+        sizes: Listing = {}
         with suppress(FileNotFoundError), os.scandir(folder) as entries:
             for entry in entries:
                 with suppress(FileNotFoundError):
                     is_folder = entry.is_dir(follow_symlinks=False)
                     size = entry.stat(follow_symlinks=False).st_size
-                    found[entry.name] = None if is_folder else size
-        return found
+                    sizes[entry.name] = None if is_folder else size
+        return sizes
 
     def read(self, file: Place) -> bytes:
         return Path(file).read_bytes()

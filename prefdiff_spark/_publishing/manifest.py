@@ -58,7 +58,7 @@ def is_whole(store: Store, folder: Place) -> bool:
 def strangers(store: Store, folder: Place, ours: set[str]) -> list[str]:
     """The first few things in a folder that are neither our files nor their folders."""
     folders = {str(parent) for file in ours for parent in Place(file).parents}
-    found = (
+    foreign = (
         path
         for path, size in contents(store, folder)
         if (
@@ -67,7 +67,7 @@ def strangers(store: Store, folder: Place, ours: set[str]) -> list[str]:
             else without_checksum(path) not in ours
         )
     )
-    return list(islice(found, 3))
+    return list(islice(foreign, 3))
 
 
 def contents(store: Store, folder: Place) -> Iterator[tuple[str, int | None]]:

@@ -87,10 +87,10 @@ class Publication:
             raise
         with self._explained("write beside"):
             self._claim.confirm()
-            found = self._store.rows_in(self._staging / name)
-        if found not in (None, rows):
+            stored = self._store.rows_in(self._staging / name)
+        if stored not in (None, rows):
             cause = (
-                f"the driver finds {found:,} of its {rows:,} rows. Executors on other machines "
+                f"the driver finds {stored:,} of its {rows:,} rows. Executors on other machines "
                 "wrote to their own disks. Give an --output that all share, such as hdfs:///lists"
             )
             raise self._failure(f"write {name} beside", cause)

@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame, Observation
 from pyspark.sql import functions as F
 
 _PATIENCE = 10.0  # seconds for cancelled tasks to end
-_POLL = 0.1
+_POLL = 0.1  # seconds
 
 
 def write_parquet(table: DataFrame, uri: str) -> int:

@@ -23,7 +23,9 @@ from prefdiff_spark._runtime.frames import keep, to_arrow
 
 WINDOW_SHARE = 1 / 40  # of the links, or of the visits
 # Each window costs a graph of its own. So a large log takes only as many as make so many links.
-FEWEST_WINDOWS, MOST_WINDOWS, LINKS_OF_ALL_WINDOWS = 2, 5, 25_000_000
+FEWEST_WINDOWS = 2
+MOST_WINDOWS = 5
+LINKS_OF_ALL_WINDOWS = 25_000_000
 SAMPLE_USERS = 10_000  # over all windows. With up to 220 candidates each, that bounds the driver.
 
 
@@ -46,7 +48,7 @@ class Backtests:
         windows = _windows(engine, splits, goal.keep_seen) if splits else {}
         if not windows:
             return
-        rows = engine.unmerged.where(is_a(Role.HELD))
+        rows = engine.unmerged.where(is_a(Role.SEEN))
         nth = F.explode(F.sequence(F.lit(0), F.lit(max(n % MOST_WINDOWS for n in windows))))
         rows = rows.withColumn("nth", nth)
         rows = rows.withColumn("split", F.col("split") * MOST_WINDOWS + F.col("nth")).drop("nth")
@@ -57,14 +59,14 @@ class Backtests:
         shares = {}
         for numbers, (split, method) in zip(self._trials, settings, strict=True):
             sizes = {n: size for n, size in past.sizes.items() if n // MOST_WINDOWS == split}
-            usable = sorted(n for n, size in sizes.items() if size.links and size.askers)
+            usable = sorted(n for n, size in sizes.items() if size.links and size.probe_users)
             for n in usable:
                 numbers.append(len(trials))
                 trials.append(past.trial(method, n))
-                shares[n] = min(SAMPLE_USERS / len(usable) / sizes[n].askers, 1.0)
+                shares[n] = min(SAMPLE_USERS / len(usable) / sizes[n].probe_users, 1.0)
         if trials:
             eligible = Eligibility(keep_seen=goal.keep_seen)
-            query = Query(trials, MAIN_LENGTH, askers=shares, eligible=eligible)
+            query = Query(trials, MAIN_LENGTH, probe_user_share=shares, eligible=eligible)
             self._table = keep(_labelled(past, query, cache, goal.neighbours), cache)
 
     def sample(self, setting: int) -> pd.DataFrame:
@@ -85,7 +87,8 @@ def _windows(engine: Engine, splits: set[int], keep_seen: bool) -> dict[int, Tim
     table = visits(engine.unmerged) if keep_seen else engine.links
     ends = ends_of(table) if keep_seen else engine.ends
     shares = [WINDOW_SHARE * (n + 1) for n in range(MOST_WINDOWS)]
-    starts, windows = starts_of_shares(table, ends, shares), {}
+    starts = starts_of_shares(table, ends, shares)
+    windows = {}
     for split in splits:
         count = max(LINKS_OF_ALL_WINDOWS // engine.sizes[split].links, FEWEST_WINDOWS)
         for n, window in enumerate(back_to_back(starts[split][:count])):

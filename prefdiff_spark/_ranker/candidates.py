@@ -10,6 +10,7 @@ from prefdiff_spark._engines.above.choosing import eligible, top_of
 from prefdiff_spark._engines.contract import Eligibility, Query, Trial
 from prefdiff_spark._engines.join.cut import PAIR, USER
 from prefdiff_spark._method.weights import Diffusion, Popularity, Scorer
+from prefdiff_spark._runtime.frames import by_trial
 
 MAIN_LENGTH = 100  # or the query's own length, if that is more
 SHORT_LENGTH = 30
@@ -30,7 +31,7 @@ def proposals(query: Query, lists_for: Callable[[Query], DataFrame]) -> DataFram
     ]
     targets = query.targets
     if targets is not None:  # those of the query's only trial serve each of its lists
-        targets = targets.withColumn("trial", F.explode(_array(list(range(len(lists))))))
+        targets = targets.withColumn("trial", F.explode(F.array(*map(F.lit, range(len(lists))))))
     trials = [trial for _, _, trial in lists]
     proposing = replace(query, trials=trials, top=main_length(query), targets=targets, explain=0)
 
@@ -39,7 +40,7 @@ def proposals(query: Query, lists_for: Callable[[Query], DataFrame]) -> DataFram
 
     listed = lists_for(proposing).where(is_from("main") | (F.col("rank") <= SHORT_LENGTH))
     return listed.select(
-        _array([number for number, _, _ in lists])[F.col("trial")].alias("trial"),
+        by_trial([number for number, _, _ in lists]).alias("trial"),
         "user",
         "item",
         F.when(is_from("main"), F.col("rank")).alias("main_rank"),
@@ -69,7 +70,3 @@ def scorers(main: Scorer) -> dict[str, Scorer]:
     if isinstance(main, Diffusion):
         named["latest"] = replace(main, fading=LATEST_HALF_LIFE)
     return named
-
-
-def _array(numbers: list[int]) -> Column:
-    return F.array(*map(F.lit, numbers))

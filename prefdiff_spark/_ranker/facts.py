@@ -14,7 +14,7 @@ from prefdiff_spark._links.clock import age, ends_of
 from prefdiff_spark._links.rows import DAY, Role, is_a
 from prefdiff_spark._method.weights import Diffusion, popularity_under
 from prefdiff_spark._ranker.candidates import LATEST_HALF_LIFE, scorers
-from prefdiff_spark._runtime.frames import by_split, keep, lookup, unfolded
+from prefdiff_spark._runtime.frames import by_split, by_trial, keep, lookup, unfolded
 
 DEMAND_HALF_LIVES = {"6h": 0.25, "1d": 1, "4d": 4, "16d": 16, "64d": 64}  # in days
 VISIT_HALF_LIVES = (8, 64)
@@ -32,7 +32,8 @@ class Facts:
 
 
 def facts_of(engine: Engine, query: Query, cache: ExitStack) -> Facts:
-    keep_seen, trials = query.eligible.keep_seen, query.trials
+    keep_seen = query.eligible.keep_seen
+    trials = query.trials
     # One pass over the links finds the trends of all the candidates' lists.
     proposing = [scorer for _, main in trials for scorer in scorers(main).values()]
     engine.nodes("item", map(popularity_under, proposing))
@@ -40,7 +41,7 @@ def facts_of(engine: Engine, query: Query, cache: ExitStack) -> Facts:
     items = lookup(items, engine.census.items * len(trials))
     pair_visits = None
     if keep_seen:
-        rows = engine.targets(query, unmerged=True).where(is_a(Role.HELD))
+        rows = engine.targets(query, unmerged=True).where(is_a(Role.SEEN))
         pair_visits = keep(_of_pairs(rows.join(items, ITEM, "semi").repartition(*USER)), cache)
     return Facts(items, _of_users(engine.target_links(query), trials, cache), pair_visits)
 
@@ -87,7 +88,7 @@ def _of_users(links: DataFrame, trials: Sequence[Trial], cache: ExitStack) -> Da
     """A start is all the resource that one of the two diffusions begins with."""
     weight = F.col("weight").cast("float") if "weight" in links.columns else F.lit(1.0)
     half_lives = [scorer.fading if isinstance(scorer, Diffusion) else None for _, scorer in trials]
-    half_life = F.array(*map(F.lit, half_lives)).cast("array<double>")[F.col("trial")]
+    half_life = by_trial(half_lives).cast("double")
     # Unlike a window, two aggregations shuffle only a row for each user.
     latest = keep(links.groupBy(USER).agg(F.max("time").alias("latest_link")), cache)
     count = latest.count()

@@ -85,8 +85,8 @@ def feature_table(
     """Each user's candidates with their features, for learning and for serving alike."""
     proposed = proposals(query, lambda lists: engine.rank(lists, cache, neighbours).lists())
     if facts.pair_visits is not None:
-        held = most_visited(facts.pair_visits, engine.targets(query), query.eligible)
-        proposed = proposed.unionByName(held, allowMissingColumns=True)
+        seen = most_visited(facts.pair_visits, engine.targets(query), query.eligible)
+        proposed = proposed.unionByName(seen, allowMissingColumns=True)
     return with_features(proposed, query, facts)
 
 
@@ -97,11 +97,11 @@ def with_features(proposed: DataFrame, query: Query, facts: Facts) -> DataFrame:
     """
     rows = candidates(proposed)
     rows = rows.join(facts.items, ITEM, "inner").join(facts.users, USER, "left")
-    is_held = F.lit(False)
+    is_seen = F.lit(False)
     if facts.pair_visits is not None:
         latest = facts.pair_visits.groupBy(USER).agg(F.max("last_visit").alias("latest_visit"))
         rows = rows.join(latest, USER, "left").join(facts.pair_visits, PAIR, "left")
-        is_held = F.isnotnull("visits")
+        is_seen = F.isnotnull("visits")
 
     position = F.coalesce("main_rank", main_length(query) + F.col("popularity_order"))
     diffusions = [n for n, trial in enumerate(query.trials) if isinstance(trial.scorer, Diffusion)]
@@ -112,15 +112,15 @@ def with_features(proposed: DataFrame, query: Query, facts: Facts) -> DataFrame:
     return rows.select(
         *PAIR,
         position.alias("position"),
-        reason(is_held, is_reached),
+        reason(is_seen, is_reached),
         # Rounding to float32 hides the order of Spark's sums.
         *(value.cast("float").alias(name) for name, value in values.items()),
     )
 
 
-def reason(is_held: Column, is_reached: Column) -> Column:
+def reason(is_seen: Column, is_reached: Column) -> Column:
     """Why an item is listed, given whether the user holds it and whether a diffusion reached it."""
-    why = F.when(is_held, "again").when(is_reached, "similar").otherwise("popular")
+    why = F.when(is_seen, "again").when(is_reached, "similar").otherwise("popular")
     return why.alias("reason")
 
 

@@ -50,7 +50,8 @@ class Fitted:
         """For the manifest, and for the library's results."""
         if (ranker := self.ranker) is None:
             return None
-        used, importance = ranker.model is not None, dict(ranker.importance or {})
+        used = ranker.model is not None
+        importance = dict(ranker.importance or {})
         return {"used": used, "why": ranker.why, "gain": ranker.gain, "features": importance}
 
 
@@ -95,7 +96,8 @@ def learn(sample: pd.DataFrame, goal: Goal) -> Ranker:
         return Ranker(None, "there is too little to learn from")
 
     sample = sample.assign(gain=_gains(sample, goal.top))
-    held_back, earlier = sample[is_latest], sample[~is_latest]
+    held_back = sample[is_latest]
+    earlier = sample[~is_latest]
     rising = {name: feature.rising for name, feature in features(goal.keep_seen).items()}
     fit_to = partial(models.fit, terms=list(terms(goal.keep_seen)), rising=rising, seed=goal.seed)
     tried = fit_to(earlier)

@@ -52,7 +52,8 @@ def lightgbm() -> ModuleType:
 
 def fit(sample: pd.DataFrame, terms: Sequence[str], rising: Mapping[str, bool], seed: int) -> Model:
     """From rows sorted by `list`, with window, gain, and a column for each term and feature."""
-    features, lengths = list(rising), sample.groupby("list").size().to_numpy()
+    features = list(rising)
+    lengths = sample.groupby("list").size().to_numpy()
     blended = _terms_of(sample, terms)
     weights = blend.fit(blended, sample["gain"].to_numpy(), lengths)
     data = lightgbm().Dataset(
@@ -66,7 +67,8 @@ def fit(sample: pd.DataFrame, terms: Sequence[str], rising: Mapping[str, bool], 
     booster = lightgbm().train(BOOSTING | options, data, TREES)
     gains = pd.Series(booster.feature_importance("gain"), features)
     shares = (gains[gains > 0] / gains.sum()).sort_values(ascending=False, kind="stable")
-    trees, importance = booster.model_to_string(), shares.round(4).to_dict()
+    trees = booster.model_to_string()
+    importance = shares.round(4).to_dict()
     return Model(tuple(terms), tuple(weights), tuple(features), trees, importance)
 
 

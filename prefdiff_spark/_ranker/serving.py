@@ -50,12 +50,14 @@ def rank(
 
 def with_reason(lists: DataFrame, engine: Engine, query: Query) -> DataFrame:
     """Add `reason` to the lists of one trial whose ranker stood aside."""
-    columns, is_held = lists.columns, F.lit(False)
+    columns = lists.columns
+    is_seen = F.lit(False)
     if query.eligible.keep_seen:
-        held = engine.targets(query).where(is_a(Role.HELD)).select(*PAIR, "role").distinct()
-        lists, is_held = lists.join(held, PAIR, "left"), F.isnotnull("role")
+        seen = engine.targets(query).where(is_a(Role.SEEN)).select(*PAIR, "role").distinct()
+        lists = lists.join(seen, PAIR, "left")
+        is_seen = F.isnotnull("role")
     is_reached = F.lit(isinstance(query.trials[0].scorer, Diffusion)) & (F.col("score") > 0)
-    return lists.select(*columns, reason(is_held, is_reached))
+    return lists.select(*columns, reason(is_seen, is_reached))
 
 
 class Reranked(ListedRanking):
@@ -70,7 +72,8 @@ class Reranked(ListedRanking):
         neighbours: int | None,
     ) -> None:
         with stage("Reranking"):
-            self._facts, self._models = facts_of(engine, query, cache), models
+            self._facts = facts_of(engine, query, cache)
+            self._models = models
             table = feature_table(engine, query, self._facts, cache, neighbours)
             lists = keep(_in_order(table, query, models), cache)
         if query.explain:
@@ -117,10 +120,10 @@ def _with_because(
     lists: DataFrame, engine: Engine, query: Query, cache: ExitStack, neighbours: int | None
 ) -> DataFrame:
     """The diffusion explains exactly the listed items, whichever list proposed them."""
-    histories = engine.targets(query).where(is_a(Role.HELD))
-    listed = lists.select(*PAIR, role(Role.ASKED).alias("role"))
+    histories = engine.targets(query).where(is_a(Role.SEEN))
+    listed = lists.select(*PAIR, role(Role.PROBE).alias("role"))
     targets = histories.unionByName(listed, allowMissingColumns=True)
-    exactly = Eligibility(keep_seen=True, asked_only=True)
+    exactly = Eligibility(keep_seen=True, probe_only=True)
     ranking = engine.rank(replace(query, targets=targets, eligible=exactly), cache, neighbours)
     lists = lists.join(ranking.lists().select(*PAIR, "because"), PAIR, "inner")
     return lists.select(*PAIR, "rank", "score", "because", "reason")

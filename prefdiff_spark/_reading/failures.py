@@ -13,7 +13,8 @@ from prefdiff_spark._runtime.errors import DataError
 
 EXCERPT_LENGTH = 200
 
-_GUARD_START, _GUARD_END = "<input fault>", "</input fault>"
+_GUARD_START = "<input fault>"
+_GUARD_END = "</input fault>"
 _GUARD = re.compile(f"{_GUARD_START}(\\S*) (.*?){_GUARD_END}", re.DOTALL)
 _UNREADABLE = re.compile(
     r"(?:error while reading file|[Cc]ould not read footer for file:?"

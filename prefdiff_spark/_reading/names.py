@@ -15,10 +15,10 @@ def _spelled(words: str, endings: str) -> list[str]:
     return [word + ending for word in words.split() for ending in endings.split(" ")]
 
 
-def _id_names(own: str, short: str, others: str) -> list[list[str]]:
-    named = _spelled(f"{own} {others}", "name")
-    keyed = [*_spelled(own, KEYS), f"id{own}", short]
-    return [keyed, _spelled(own, " s"), _spelled(others, KEYS), _spelled(others, " s"), named]
+def _id_names(noun: str, short: str, others: str) -> list[list[str]]:
+    named = _spelled(f"{noun} {others}", "name")
+    keyed = [*_spelled(noun, KEYS), f"id{noun}", short]
+    return [keyed, _spelled(noun, " s"), _spelled(others, KEYS), _spelled(others, " s"), named]
 
 
 def _groups(text: str) -> list[list[str]]:

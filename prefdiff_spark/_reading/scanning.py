@@ -12,7 +12,7 @@ from prefdiff_spark._reading.files import TABLE_PREFIX, Source, open_table
 from prefdiff_spark._reading.formats import columnar, find_sheets, read_cells
 from prefdiff_spark._reading.formats.sheet import Cells, Chosen, Sheet
 from prefdiff_spark._reading.options import ReadOptions, Request
-from prefdiff_spark._reading.rules.survey import Part, examine
+from prefdiff_spark._reading.rules.survey import Survey, examine
 from prefdiff_spark._runtime.errors import SettingsError
 
 
@@ -30,14 +30,15 @@ class Scanner:
 
     def parts(
         self, choices: Sequence[tuple[Sheet, Chosen]], request: Request, cleanup: ExitStack
-    ) -> list[Part]:
+    ) -> list[Survey]:
         """What the survey finds may have a file read again, in a mended layout."""
-        parts, pending = [], self._cells(choices, request)
+        parts = []
+        pending = self._cells(choices, request)
         while pending:
             with ExitStack() as attempt:
                 part = examine(cells := pending.pop(), request, attempt)
-                stands, more = cells.sequel(part.findings or [])
-                pending += more
+                stands, to_read_again = cells.sequel(part.findings or [])
+                pending += to_read_again
                 if stands:
                     parts.append(part)
                     cleanup.enter_context(attempt.pop_all())

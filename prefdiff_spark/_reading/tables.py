@@ -21,7 +21,7 @@ from prefdiff_spark._reading.rules.roles import choose, flagged_field, seems_tim
 from prefdiff_spark._reading.rules.side_ids import KnownIds, settle_ids
 from prefdiff_spark._reading.rules.survey import (
     WAYS,
-    Part,
+    Survey,
     count_malformed,
     measure,
     settle,
@@ -33,11 +33,11 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
-class Table:
+class InputTable:
     request: Request
     sheets: list[Sheet]
     choices: list[dict[str, Field]]
-    parts: list[Part]
+    parts: list[Survey]
     ways: dict[str, str | None]
     malformed: int  # rows left out under the allowed share
     rows: DataFrame = None  # type: ignore[assignment]  # a column for each role, and `file`
@@ -59,13 +59,14 @@ class Table:
 
 def read_links(
     spark: SparkSession, requests: Sequence[tuple[str, Request]], cleanup: ExitStack
-) -> list[Table]:
+) -> list[InputTable]:
     """One table for each path, all with the same id types."""
     tables = [_read(spark, path, request, cleanup) for path, request in requests]
     for (path, _), table in zip(requests, tables, strict=True):
         if not table.parts:
             raise DataError(f"{shown(path)} holds no rows. Check the export that writes it.")
-    options, parts = requests[0][1].options, [part for table in tables for part in table.parts]
+    options = requests[0][1].options
+    parts = [part for table in tables for part in table.parts]
     sheets = [pair for table in tables for pair in zip(table.sheets, table.choices, strict=True)]
     refuse_idle_options(options, {sheet.format for sheet, _ in sheets})
     given = [T.StringType()] if options.ids == "string" else []
@@ -76,7 +77,9 @@ def read_links(
         _finish(table, types, {*ID_ROLES} - worded, shown(path))
     for role in ID_ROLES:
         padded = any(choice[role].name in sheet.padded for sheet, choice in sheets) or any(
-            found.asDict().get(f"{role}_padded") for part in parts for found in part.findings or []
+            finding.asDict().get(f"{role}_padded")
+            for part in parts
+            for finding in part.findings or []
         )
         several = sum(len(sheet.files) or 1 for sheet, _ in sheets) > 1
         if (
@@ -90,9 +93,12 @@ def read_links(
     return tables
 
 
-def read_side_table(path: str, request: Request, links: DataFrame, cleanup: ExitStack) -> Table:
+def read_side_table(
+    path: str, request: Request, links: DataFrame, cleanup: ExitStack
+) -> InputTable:
     """A list of users, items or pairs. An id that does not fit the links' type is null."""
-    spark, types = links.sparkSession, request.id_types
+    spark = links.sparkSession
+    types = request.id_types
     known = {role: KnownIds(links, role, cleanup) for role in types}
     try:
         table = _read(spark, path, request, cleanup, known)
@@ -119,7 +125,7 @@ def read_side_table(path: str, request: Request, links: DataFrame, cleanup: Exit
     return table
 
 
-def _refuse_id_as_header(table: Table, links: DataFrame, role: str) -> None:
+def _refuse_id_as_header(table: InputTable, links: DataFrame, role: str) -> None:
     for sheet in (s for s in table.sheets if s.format == "csv" and len(s.fields) == 1):
         name = sheet.fields[0].name
         if sheet.named and not (role_of(name) or links.where(F.col(role) == name).isEmpty()):
@@ -135,11 +141,12 @@ def _read(
     request: Request,
     cleanup: ExitStack,
     known: Mapping[str, KnownIds] = {},
-) -> Table:
+) -> InputTable:
     """A side table comes with the links' `known` ids, by role."""
     with explained_failures(path):
         scanner = Scanner(spark, path, request)
-        sheets, read_texts = scanner.sheets, partial(scanner.texts, cleanup=cleanup)
+        sheets = scanner.sheets
+        read_texts = partial(scanner.texts, cleanup=cleanup)
         settled = [settle_ids(sheet, request, known, read_texts) for sheet in sheets]
         choices = choose(sheets, request, settled)
         parts = scanner.parts(list(zip(sheets, choices, strict=True)), request, cleanup)
@@ -149,10 +156,12 @@ def _read(
         dated = replace(request, options=options)
         return _read(spark, path, dated, cleanup, known)  # to see the future
     malformed = count_malformed(parts, request.options.max_malformed)
-    return Table(request, sheets, choices, parts, ways, malformed)
+    return InputTable(request, sheets, choices, parts, ways, malformed)
 
 
-def _finish(table: Table, types: Mapping[str, T.DataType], numeric: set[str], where: str) -> None:
+def _finish(
+    table: InputTable, types: Mapping[str, T.DataType], numeric: set[str], where: str
+) -> None:
     """`numeric` are the ids among which a word such as NULL stands for a missing one."""
     frames = [_rows(part, table, types, numeric) for part in table.parts]
     table.rows = reduce(DataFrame.unionByName, frames)
@@ -172,9 +181,10 @@ def _finish(table: Table, types: Mapping[str, T.DataType], numeric: set[str], wh
 
 
 def _rows(
-    part: Part, table: Table, types: Mapping[str, T.DataType], numeric: set[str]
+    part: Survey, table: InputTable, types: Mapping[str, T.DataType], numeric: set[str]
 ) -> DataFrame:
-    cells, side = part.cells, table.request.side_table
+    cells = part.cells
+    side = table.request.side_table
     values = {role: F.col(role) for role in ("file", *table.choices[0])}
     values |= {role: measure(role, table.ways[role] or "") for role in WAYS if role in values}
     values |= {role: _id(part, role, kind, role in numeric) for role, kind in types.items()}
@@ -200,15 +210,15 @@ def _rows(
     return parsed.where(F.isnull("fault")).drop("fault")
 
 
-def _id_type(part: Part, role: str) -> T.DataType:
+def _id_type(part: Survey, role: str) -> T.DataType:
     return T.LongType() if part.spelling.get(role) == INTEGER else part.cells.schema[role].dataType
 
 
-def _spelling(part: Part, role: str) -> int:
+def _spelling(part: Survey, role: str) -> int:
     return part.spelling.get(role, WORD if _id_type(part, role) == T.StringType() else INTEGER)
 
 
-def _id(part: Part, role: str, target: T.DataType, numeric: bool) -> Column:
+def _id(part: Survey, role: str, target: T.DataType, numeric: bool) -> Column:
     if part.spelling.get(role) == INTEGER and isinstance(target, T.IntegralType):
         return integer_part(role, target)
     value = typed_id(role, part.cells.schema[role].dataType, target)

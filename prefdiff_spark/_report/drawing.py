@@ -80,7 +80,8 @@ def curve(
     edge = shared | {"mode": "lines", "line": {"width": 0}, "hoverinfo": "skip"}
     edge["showlegend"] = False
     fill = {"fill": "tonexty", "fillcolor": tint(pen.colour, 0.18)}
-    low, high = (rows[y] - std).clip(lower=floor), rows[y] + std
+    low = (rows[y] - std).clip(lower=floor)
+    high = rows[y] + std
     return [edge | {"y": low.tolist()}, edge | fill | {"y": high.tolist()}, line]
 
 

@@ -35,10 +35,13 @@ def sections(results: Results) -> list[Section]:
 
 
 def _trade_off(results: Results) -> Iterator[Section]:
-    key, metric = results.accuracy, METRICS[results.accuracy]
-    others, marks = [], []
+    key = results.accuracy
+    metric = METRICS[results.accuracy]
+    others = []
+    marks = []
     for best in results.best.dropna(subset=[key, "hamming"]).to_dict("records"):
-        name, pen = best["series"], results.pens[best["series"]]
+        name = best["series"]
+        pen = results.pens[best["series"]]
         shared = {"type": "scatter", "legendgroup": name, "hoverinfo": "text+x+y"}
         rows = results.headline[results.headline["series"] == name].sort_values(SETTING)
         is_path = (rows[SETTING].nunique() > 1).sum() == 1
@@ -85,7 +88,8 @@ def _against_epsilon(results: Results) -> Iterator[Section]:
 
 
 def _swept(results: Results, sweep: Sweep) -> Section:
-    rows, top = sweep.rows, results.facts.top
+    rows = sweep.rows
+    top = results.facts.top
     tops = sorted(set(rows["top"]))
     # More curves than these would hide each other's bands.
     tops = tops if len(tops) <= len(SERIES) else sorted({tops[0], tops[1], top, tops[-1]})
@@ -190,9 +194,11 @@ def _lens(results: Results) -> Iterator[Section]:
 
 def _sparsity(results: Results) -> Iterator[Section]:
     for study, rows in results.sparsity.groupby("study"):
-        scores, optima = [], []
+        scores = []
+        optima = []
         for method, parameter in [("pd", "epsilon"), ("hybrid", "lambda")]:
-            part, pen = rows[rows["method"] == method], pen_of(method)
+            part = rows[rows["method"] == method]
+            pen = pen_of(method)
             scores += curve(part, "training_share", "ranking_score", method, pen)
             optima += curve(
                 part, "training_share", parameter, f"{SYMBOLS[parameter]} of {method}", pen

@@ -17,7 +17,8 @@ def sentences(results: Results) -> list[str]:
     rows = results.best.dropna(subset=facts.objective).to_dict("records")
     if not rows:
         return []
-    best, metric = rows[0], METRICS[facts.objective]
+    best = rows[0]
+    metric = METRICS[facts.objective]
     score = f"{metric.name} {metric.show(best[facts.objective])} ({metric.direction})"
     if len(results.headline) == 1:
         return [f"With lists of {facts.top}, {label(best)} reaches {score}."]
@@ -39,7 +40,8 @@ def sentences(results: Results) -> list[str]:
 
 def _against_trivial(results: Results, ranked: Sequence[Row], method: str) -> list[str]:
     """Whether the best diffusion beats the best setting of a method that has none."""
-    key, metric = results.facts.objective, METRICS[results.facts.objective]
+    key = results.facts.objective
+    metric = METRICS[results.facts.objective]
     ours = next((row for row in ranked if row["method"] not in TRIVIAL), None)
     trivial = next((row for row in ranked if row["method"] == method), None)
     if not ours or not trivial or key not in ACCURACY:
@@ -63,7 +65,8 @@ def _balance(results: Results, best: Row, other: Row, name: str) -> list[str]:
     gains: list[str] = []
     costs: list[str] = []
     for key in dict.fromkeys([results.facts.objective, *METRICS]):
-        metric, moved = METRICS[key], change(best[key], other[key])
+        metric = METRICS[key]
+        moved = change(best[key], other[key])
         if pd.isna(best[key] - other[key]) or best[key] == other[key] or abs(moved) < _NOTICEABLE:
             continue
         verb = "raises" if best[key] > other[key] else "lowers"

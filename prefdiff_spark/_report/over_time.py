@@ -12,7 +12,9 @@ from prefdiff_spark._report.terms import HALF_LIVES, METRICS, label
 
 
 def by_window(results: Results) -> Iterator[Section]:
-    key, metric, rows = results.facts.objective, METRICS[results.facts.objective], results.windows
+    key = results.facts.objective
+    metric = METRICS[results.facts.objective]
+    rows = results.windows
     traces = []
     for name in rows["series"].unique():
         part = rows[rows["series"] == name].sort_values("run")
@@ -34,7 +36,8 @@ def by_window(results: Results) -> Iterator[Section]:
 
 
 def against_half_lives(results: Results) -> Iterator[Section]:
-    key, metric = results.facts.objective, METRICS[results.facts.objective]
+    key = results.facts.objective
+    metric = METRICS[results.facts.objective]
     pick = "min" if metric.lower_is_better else "max"
     none = dict.fromkeys(HALF_LIVES, np.inf)
     headline = results.headline.dropna(subset=key).fillna(none)
@@ -48,7 +51,8 @@ def against_half_lives(results: Results) -> Iterator[Section]:
         given = given[given.groupby("method")[column].transform("nunique") > 1]
         searched = tried[tried["setting"].isin(tuned)]
 
-        figures, caption = {}, f"Each point is the best setting tried with that {term}."
+        figures = {}
+        caption = f"Each point is the best setting tried with that {term}."
         if len(given):
             points = given.groupby(["method", column], as_index=False)[key].agg(pick)
             points = points.rename(columns={"method": "series", key: "value"}).assign(run=1)

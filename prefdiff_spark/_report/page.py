@@ -12,12 +12,12 @@ from plotly.offline import get_plotlyjs
 from prefdiff_spark._report.dial import dial
 from prefdiff_spark._report.figures import sections
 from prefdiff_spark._report.opening import sentences
-from prefdiff_spark._report.results import Facts, Results
+from prefdiff_spark._report.results import Results, RunFacts
 from prefdiff_spark._report.tables import differences, methods
 from prefdiff_spark._report.terms import HALF_LIVES, METRICS
 
 
-def render(tables: Mapping[str, pd.DataFrame], facts: Facts) -> str:
+def render(tables: Mapping[str, pd.DataFrame], facts: RunFacts) -> str:
     """The page for whichever of these tables have rows.
 
     They are `summary`, `metrics`, `tuning`, `comparison`, `rankers`, `features`, `degree`,

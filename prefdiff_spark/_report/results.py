@@ -19,7 +19,7 @@ from prefdiff_spark._runtime.errors import SettingsError
 
 
 @dataclass(frozen=True)
-class Facts:
+class RunFacts:
     job: str  # "study" or "evaluate"
     objective: str
     top: int  # the L of the headline table
@@ -41,7 +41,7 @@ class Sweep:
 class Results:
     """The run's tables. One that is absent has no rows, and a measure that is absent is NaN."""
 
-    def __init__(self, tables: Mapping[str, pd.DataFrame], facts: Facts) -> None:
+    def __init__(self, tables: Mapping[str, pd.DataFrame], facts: RunFacts) -> None:
         if facts.objective not in METRICS:
             raise SettingsError(
                 f"The objective '{facts.objective}' is no metric. Use one of {', '.join(METRICS)}."

@@ -10,7 +10,8 @@ from prefdiff_spark._report.terms import ACCURACY, DIVERSITY, METRICS, Row, labe
 
 def methods(results: Results) -> list[dict[str, Any]]:
     """Each series at its best setting: one table of accuracy and one of diversity."""
-    best, tables = results.best, []
+    best = results.best
+    tables = []
     for title, group in [("Accuracy", ACCURACY), ("Diversity and novelty", DIVERSITY)]:
         keys = [key for key in group if best[key].notna().any()]
         rows = [
@@ -27,7 +28,8 @@ def methods(results: Results) -> list[dict[str, Any]]:
 
 
 def _cell(row: Row, key: str, column: pd.Series) -> dict[str, Any]:
-    metric, std = METRICS[key], row[f"{key}_std"]
+    metric = METRICS[key]
+    std = row[f"{key}_std"]
     leader = column.min() if metric.lower_is_better else column.max()
     return {
         "value": metric.show(row[key]),

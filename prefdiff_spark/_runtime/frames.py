@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from uuid import uuid4
 from weakref import WeakSet
@@ -17,7 +17,7 @@ from pyspark.sql.pandas.types import to_arrow_schema
 
 log = logging.getLogger(__name__)
 
-BROADCAST_ROWS = 2_000_000
+BROADCAST_ROWS = 2_000_000  # some tens of MB, which a driver of the default size can hold
 _uncached: WeakSet[SparkSession] = WeakSet()  # sessions that have refused to cache
 
 
@@ -31,14 +31,14 @@ def persisted(frame: DataFrame, cache: ExitStack) -> DataFrame:
     spark = frame.sparkSession
     if spark in _uncached:
         return frame
-    own = frame.where(F.lit(uuid4().hex).isNotNull())
+    unique = frame.where(F.lit(uuid4().hex).isNotNull())
     try:
-        cache.callback(own.persist(StorageLevel.DISK_ONLY).unpersist)
+        cache.callback(unique.persist(StorageLevel.DISK_ONLY).unpersist)
     except PySparkException as error:
         _uncached.add(spark)
         cause = str(error).partition("\n")[0]
         log.warning("Spark refuses to cache, so work is repeated and takes longer: %s", cause)
-    return own
+    return unique
 
 
 def keep(frame: DataFrame, cache: ExitStack) -> DataFrame:
@@ -55,7 +55,8 @@ def keep(frame: DataFrame, cache: ExitStack) -> DataFrame:
     if type(spark) is not SparkSession:  # Connect offers no way to
         return frame
     cached = frame.select("*")._jdf
-    rows, schema = cached.queryExecution().toRdd(), cached.schema()
+    rows = cached.queryExecution().toRdd()
+    schema = cached.schema()
     return DataFrame(spark._jsparkSession.internalCreateDataFrame(rows, schema, False), spark)
 
 
@@ -69,6 +70,11 @@ def by_split(values: Mapping[int, float]) -> Column:
     if len(values) == 1:
         return F.lit(*values.values())
     return F.create_map(*(F.lit(x) for pair in values.items() for x in pair))[F.col("split")]
+
+
+def by_trial(values: Sequence[float | None]) -> Column:
+    """Each row's value, by its column `trial`."""
+    return F.array(*map(F.lit, values))[F.col("trial")]
 
 
 def unfolded(frame: DataFrame, column: str) -> DataFrame:

@@ -57,15 +57,17 @@ class Design:
         return self.runs * (len(self.settings(self.names)) + sparsity)
 
     def settings(self, names: Sequence[str]) -> list[Method]:
-        own = {parameter for name in names for parameter in parameters_of(name)}
-        return grid(names, {name: self.grids.get(name, GRIDS[name]) for name in own})
+        in_use = {parameter for name in names for parameter in parameters_of(name)}
+        return grid(names, {name: self.grids.get(name, GRIDS[name]) for name in in_use})
 
 
 class Sweeper:
     """Measures settings on splits, some hundreds to a Spark job, and tells the time left."""
 
     def __init__(self, design: Design) -> None:
-        self._design, self._done, self._start = design, 0, time.monotonic()
+        self._design = design
+        self._done = 0
+        self._start = time.monotonic()
         self._total = design.trials
 
     def skip(self, trials: int) -> None:
@@ -85,12 +87,12 @@ class Sweeper:
         step = max(STEP_BYTES // size, cores(engine.spark))
         tables = []
         for first in range(0, len(trials), step):
-            some = trials[first : first + step]
+            batch = trials[first : first + step]
             with ExitStack() as cache:
-                query = Query(some, max(tops), ranking_score=True)
+                query = Query(batch, max(tops), ranking_score=True)
                 ranking = engine.rank(query, cache, self._design.neighbours)
-                table = measure(engine, ranking, some, tops, metrics)
-            self._done += len(some)
+                table = measure(engine, ranking, batch, tops, metrics)
+            self._done += len(batch)
             left = (time.monotonic() - self._start) * (self._total / self._done - 1)
             log.info(
                 "%s of %s trials done; about %s left",

@@ -61,8 +61,8 @@ def frequency(ranking: Ranking, settings: ByRun, tops: Sequence[int]) -> pd.Data
 
 def system_similarity(engine: Engine) -> float:
     """The mean cosine over all pairs of linked items, averaged over the splits."""
-    held = engine.rows.where(is_a(Role.HELD)).join(engine.degrees, ["split", "item"], "inner")
-    of_users = held.groupBy("split", "user").agg(F.sum(F.pow("degree", -0.5)).alias("root"))
+    seen = engine.rows.where(is_a(Role.SEEN)).join(engine.degrees, ["split", "item"], "inner")
+    of_users = seen.groupBy("split", "user").agg(F.sum(F.pow("degree", -0.5)).alias("root"))
     totals = of_users.groupBy("split").agg(F.sum(F.pow("root", 2))).collect()
     items = {split: size.items for split, size in engine.sizes.items()}
     means = [(total - items[n]) / max(items[n] * (items[n] - 1), 1) for n, total in totals]

@@ -27,18 +27,19 @@ def samples(
     """From the first run's training links."""
 
     def titled(rows: DataFrame) -> pd.DataFrame:
-        table, names = to_pandas(rows), dict[object, str]()
+        table = to_pandas(rows)
+        names = dict[object, str]()
         if titles is not None:
             wanted = titles.where(F.col("item").isin(table["item"].unique().tolist()))
             names = {r[0]: r[1] for r in wanted.groupBy("item").agg(F.min("title")).collect()}
         return table.assign(title=[names.get(item) or str(item) for item in table["item"]])
 
     with ExitStack() as cache:
-        held = engine.rows.where(is_a(Role.HELD) & (F.col("split") == 0))
+        seen = engine.rows.where(is_a(Role.SEEN) & (F.col("split") == 0))
         typical = F.abs(F.col("count") - HISTORY), F.xxhash64("user")
-        users = held.groupBy("user").count().orderBy(*typical).limit(readers)
+        users = seen.groupBy("user").count().orderBy(*typical).limit(readers)
         reader = F.dense_rank().over(Window.partitionBy("split").orderBy(F.xxhash64("user")))
-        histories = held.join(F.broadcast(users), "user", "semi").withColumn("user", reader)
+        histories = seen.join(F.broadcast(users), "user", "semi").withColumn("user", reader)
         histories = keep(histories, cache)
         trials = [engine.trial(method) for method in settings]
         targets = engine.in_trials(histories, trials).drop("split")

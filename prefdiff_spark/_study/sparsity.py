@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from prefdiff_spark._engines import Execution
 from prefdiff_spark._evaluation import results
 from prefdiff_spark._evaluation.metrics import best
-from prefdiff_spark._evaluation.splits import Cut, Splits, copies, hold_out
+from prefdiff_spark._evaluation.splits import Splits, SplitSpec, copies, hold_out
 from prefdiff_spark._links.census import Census
 from prefdiff_spark._links.rows import Role, is_a
 from prefdiff_spark._study.design import SPARSITY_METHODS, TRAINING_SHARES, Design, Sweeper
@@ -33,15 +33,19 @@ def sparsity(
     sweeper: Sweeper,
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table, and a note for each point left out. `main` is the study's own splits."""
-    settings, runs = design.settings(SPARSITY_METHODS), design.runs
+    settings = design.settings(SPARSITY_METHODS)
+    runs = design.runs
     step = max(STEP_ROWS // (census.link_rows * runs), 1)
     steps = [TRAINING_SHARES[at : at + step] for at in range(0, len(TRAINING_SHARES), step)]
-    points, notes = [], []
+    points = []
+    notes = []
     for study, shares in ((study, shares) for study in (1, 2) for shares in steps):
         with ExitStack() as cache:
             splits = _splits(study, links, main, shares, design, cache)
             engine = execution.start(splits.rows, census, len(shares) * runs, cache)
-            usable = {n for n, s in engine.sizes.items() if s.links and s.askers} - {*splits.short}
+            usable = {n for n, s in engine.sizes.items() if s.links and s.probe_users} - {
+                *splits.short
+            }
             kept = {}
             for at, share in enumerate(shares):
                 if usable >= {*(numbers := range(at * runs, (at + 1) * runs))}:
@@ -74,16 +78,18 @@ def _splits(
     cache: ExitStack,
 ) -> Splits:
     """Split number n has share n // runs and run n % runs."""
-    seed = design.seed + _SALT * (study == 2)
-    cuts = [Cut(seed + run, round(1 - share, 9)) for share in shares for run in range(design.runs)]
+    seed = design.seed + _SALT if study == 2 else design.seed
+    cuts = [
+        SplitSpec(seed + run, round(1 - share, 9)) for share in shares for run in range(design.runs)
+    ]
     if study == 1:
         return hold_out(copies(links, len(cuts)), "random", dict(enumerate(cuts)), cache)
     rows = copies(main.withColumnRenamed("split", "run"), len(shares))
     rows = rows.withColumn("split", F.col("split") * design.runs + F.col("run")).drop("run")
     thinned = hold_out(
-        rows.where(is_a(Role.HELD)).drop("role"), "any", dict(enumerate(cuts)), cache
+        rows.where(is_a(Role.SEEN)).drop("role"), "any", dict(enumerate(cuts)), cache
     )
-    return Splits(thinned.rows.where(is_a(Role.HELD)).unionByName(rows.where(is_a(Role.ASKED))), {})
+    return Splits(thinned.rows.where(is_a(Role.SEEN)).unionByName(rows.where(is_a(Role.PROBE))), {})
 
 
 def _with_improvement(table: pd.DataFrame) -> pd.DataFrame:

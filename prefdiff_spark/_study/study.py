@@ -13,9 +13,9 @@ from prefdiff_spark._evaluation import results
 from prefdiff_spark._evaluation.evaluate import counts_of
 from prefdiff_spark._evaluation.metrics import METRICS, best
 from prefdiff_spark._evaluation.probing import require_both_sides, split_links
-from prefdiff_spark._evaluation.splits import Cut, distinct_links
+from prefdiff_spark._evaluation.splits import SplitSpec, distinct_links
 from prefdiff_spark._links.census import take_census
-from prefdiff_spark._links.rows import Rule, complete
+from prefdiff_spark._links.rows import LinkRule, complete
 from prefdiff_spark._runtime.stages import stage
 from prefdiff_spark._study.design import CONTRASTED, Design, Sweeper
 from prefdiff_spark._study.experiments import by_degree, frequency, system_similarity
@@ -41,19 +41,22 @@ def study(
     design: Design,
     execution: Execution,
     *,
-    rule: Rule = Rule(),  # noqa: B008
+    rule: LinkRule = LinkRule(),  # noqa: B008
     titles: DataFrame | None = None,
     readers: int = 0,
 ) -> Study:
-    tables, shown, notes = {}, {}, list[str]()
+    tables = {}
+    shown = {}
+    notes = list[str]()
     with ExitStack() as cache:
         rows = rule.rows(links.drop("time"))
         census = take_census(rows, cache, rule.events)
         distinct = distinct_links(complete(rows), cache)
         counts = counts_of(distinct, census)
         log.info("Work: %s trials on %s links", f"{design.trials:,}", f"{counts['links']:,}")
-        execution, sweeper = execution.chosen(census, design.trials), Sweeper(design)
-        cuts = {run: Cut(design.seed + run, design.probe_share) for run in range(design.runs)}
+        execution = execution.chosen(census, design.trials)
+        sweeper = Sweeper(design)
+        cuts = {run: SplitSpec(design.seed + run, design.probe_share) for run in range(design.runs)}
         splits = split_links(distinct, "random", cuts, cache)
         if design.names:
             with stage("Main splits"):
@@ -72,7 +75,9 @@ def study(
 
 
 def _on_main_splits(engine: Engine, design: Design, sweeper: Sweeper) -> dict[str, pd.DataFrame]:
-    settings, runs, wanted = design.settings(design.names), range(design.runs), design.experiments
+    settings = design.settings(design.names)
+    runs = range(design.runs)
+    wanted = design.experiments
     measured = sweeper.sweep(engine, runs, settings, design.tops, METRICS)
     metrics = results.label(measured, [settings] * design.runs)
     summary = results.summarise(metrics)

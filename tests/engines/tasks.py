@@ -167,11 +167,11 @@ class Job:
 
     def _histories(self, dense, excluded, segment, n_blocks):
         marks = np.zeros((len(Role), *dense.a.shape))
-        marks[Role.HELD] = dense.a
-        marks[Role.ASKED] = dense.probe
+        marks[Role.SEEN] = dense.a
+        marks[Role.PROBE] = dense.probe
         marks[Role.KNOWN, :, 0] = 1
         if excluded is not None:
-            marks[Role.BARRED] = excluded
+            marks[Role.EXCLUDED] = excluded
         roles, users, items = np.nonzero(marks)
         rows = {"user": users, "item": items, "scope": np.zeros_like(users), "role": roles}
         rows["time"] = (dense.days[users, items] * DAY).astype(np.int64)
@@ -184,5 +184,5 @@ class Job:
         if segment is not None:
             for block in histories:
                 names = [str(number or "") for number in segment[block["user"].to_numpy()]]
-                block["shelf"] = pa.array(names)
+                block["segment"] = pa.array(names)
         return histories

@@ -154,9 +154,9 @@ def test_controls(spark, graph, controls):
             options[name] = frame(spark, [(int(i),) for i in [*items[marks], -1, -2]], "item long")
             listable &= marks if name == "allow_items" else ~marks
             unknown[word] = 2
-    barred, capped, sold = {}, {}, {"far": False}
+    excluded, capped, sold = {}, {}, {"far": False}
     if "exclude" in controls:
-        barred, options["exclude"] = pairs([*held, 556], 0.3)
+        excluded, options["exclude"] = pairs([*held, 556], 0.3)
         unknown |= {"excluded_items": 1, "excluded_users": 1}
     if {"match", "max_per"} & {*controls}:
         sold |= {store: random.random(len(items)) < 0.5 for store in "ns"}
@@ -188,7 +188,7 @@ def test_controls(spark, graph, controls):
         own = held.get(user, np.zeros(len(items))) * 1.0
         terms = own[:, None] * DENSE.transfer(method, options.get("neighbours"))
         eligible = listable & asked.get(user, False) & ((own == 0) | ("keep_seen" in controls))
-        eligible &= ~barred.get(user, np.False_)
+        eligible &= ~excluded.get(user, np.False_)
         if "match" in controls and stores[user]:
             eligible &= sold[stores[user].strip()]
         DENSE.check_list(lists[user], terms.sum(0), eligible, top, **capped)

@@ -248,7 +248,9 @@ def test_a_long_history_keeps_its_precision():
 
 def test_exclusions_of_unknown_items_reach_no_block():
     catalogue = Catalogue(pa.table({"item": [1], "links": [1]}))
-    rows = pa.record_batch({"user": ["a"], "item": [2], "scope": [0], "role": [Role.BARRED.value]})
+    rows = pa.record_batch(
+        {"user": ["a"], "item": [2], "scope": [0], "role": [Role.EXCLUDED.value]}
+    )
     assert not list(route_rows(catalogue, 2, 10, [rows]))
 
 

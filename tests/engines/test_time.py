@@ -119,10 +119,10 @@ def audiences():
 @pytest.mark.parametrize(("name", "controlled", "keep_seen"), list(audiences()))
 def test_audiences(spark, plain, name, controlled, keep_seen):
     method, random = with_fallback(Method(name, half_life="9d")), np.random.default_rng(0)
-    barred = random.random(PLAIN.a.shape) < 0.3 * controlled
+    excluded = random.random(PLAIN.a.shape) < 0.3 * controlled
     items, options = PLAIN.items[:: 1 + controlled], {}
     if controlled:
-        pairs = [(PLAIN.users[u], PLAIN.items[i]) for u, i in zip(*barred.nonzero(), strict=True)]
+        pairs = [(PLAIN.users[u], PLAIN.items[i]) for u, i in zip(*excluded.nonzero(), strict=True)]
         options["exclude"] = frame(spark, [*pairs, (-1, 0)])
         options["items"] = frame(spark, [(item,) for item in [*items, -1, -2]], "item long")
     result = plain.audience(method, top=6, keep_seen=keep_seen, **options)
@@ -131,7 +131,7 @@ def test_audiences(spark, plain, name, controlled, keep_seen):
     assert result.lists.columns == ["item", "user", "rank", "score"] and {*lists} <= {*items}
     for item in items:
         at = PLAIN.items.index(item)
-        eligible = (scores[:, at] > 0) & ~barred[:, at] & (keep_seen | (PLAIN.a[:, at] == 0))
+        eligible = (scores[:, at] > 0) & ~excluded[:, at] & (keep_seen | (PLAIN.a[:, at] == 0))
         own = [row | {"item": row["user"]} for row in lists[item]]
         flipped.check_list(own, scores[:, at], eligible, 6)
     expected = {"excluded_items": 0, "excluded_users": 1, "items": 2}

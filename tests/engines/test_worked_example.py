@@ -29,7 +29,7 @@ def example():
     catalogue = Catalogue(pa.table({"item": list("wxyz"), "links": [1, 4, 2, 2]}))
     rows = pa.RecordBatch.from_pylist(
         [
-            {"user": user, "item": item, "scope": 0, "role": Role.HELD.value}
+            {"user": user, "item": item, "scope": 0, "role": Role.SEEN.value}
             for user, items in SEEN.items()
             for item in items
         ]

@@ -6,8 +6,8 @@ from pyspark.sql import functions as F
 
 from prefdiff_spark import DataError
 from prefdiff_spark._evaluation.probing import split_links
-from prefdiff_spark._evaluation.splits import Cut, distinct_links
-from prefdiff_spark._links.rows import Role, Rule
+from prefdiff_spark._evaluation.splits import SplitSpec, distinct_links
+from prefdiff_spark._links.rows import LinkRule, Role
 from tests.dense import frame, generated_links
 
 LINKS = generated_links(0, 120, 100, 900)
@@ -17,12 +17,12 @@ TIMES = {link: 86400 * (at * 7 % 23) for at, link in enumerate(LINKS)}  # many a
 def split(table, how, *cuts):
     """The probe set of each cut."""
     with ExitStack() as cache:
-        links = distinct_links(Rule().rows(table), cache)
+        links = distinct_links(LinkRule().rows(table), cache)
         rows = split_links(links, how, dict(enumerate(cuts)), cache).collect()
     for number in range(len(cuts)):
         assert sorted((r.user, r.item) for r in rows if r.split == number) == LINKS
     return [
-        {(r.user, r.item) for r in rows if r.split == number and r.role == Role.ASKED}
+        {(r.user, r.item) for r in rows if r.split == number and r.role == Role.PROBE}
         for number in range(len(cuts))
     ]
 
@@ -35,7 +35,7 @@ def timed(spark):
 
 
 def test_the_random_split_is_exact_protective_and_stable(spark):
-    cuts = Cut(0, 0.1), Cut(1, 0.1), Cut(1, 0.6)
+    cuts = SplitSpec(0, 0.1), SplitSpec(1, 0.1), SplitSpec(1, 0.6)
     probes = split(frame(spark, LINKS), "random", *cuts)
     assert [len(probe) for probe in probes] == [int(cut.share * len(LINKS) + 0.5) for cut in cuts]
     assert probes[0] != probes[1] and probes[1] < probes[2]
@@ -47,17 +47,17 @@ def test_the_random_split_is_exact_protective_and_stable(spark):
 
 def test_too_large_a_share_names_the_largest(spark):
     with pytest.raises(DataError, match=r"largest possible probe share is 0\.[67]"):
-        split(frame(spark, LINKS), "random", Cut(0, 0.95))
+        split(frame(spark, LINKS), "random", SplitSpec(0, 0.95))
 
 
 def test_the_split_by_time(timed):
-    (probe,) = split(timed, "time", Cut(0, 0.2))
+    (probe,) = split(timed, "time", SplitSpec(0, 0.2))
     assert len(probe) == int(0.2 * len(LINKS) + 0.5)
     assert min(map(TIMES.get, probe)) >= max(map(TIMES.get, {*LINKS} - probe))
 
 
 def test_each_users_latest(timed):
-    (probe,) = split(timed, "last", Cut(0, 0.2))
+    (probe,) = split(timed, "last", SplitSpec(0, 0.2))
     taken = Counter(user for user, _ in probe)
     for user, count in Counter(user for user, _ in LINKS).items():
         assert taken[user] == min(max(int(0.2 * count + 0.5), 1), count - 1)

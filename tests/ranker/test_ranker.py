@@ -15,7 +15,7 @@ from prefdiff_spark._evaluation.splits import copies
 from prefdiff_spark._evaluation.tuning import Goal
 from prefdiff_spark._evaluation.windows import TimeWindow, in_windows
 from prefdiff_spark._links.census import take_census
-from prefdiff_spark._links.rows import Rule
+from prefdiff_spark._links.rows import LinkRule
 from prefdiff_spark._lists.controls import Controls
 from prefdiff_spark._ranker import blend, serving
 from prefdiff_spark._ranker.facts import facts_of
@@ -233,7 +233,7 @@ def test_no_later_row_and_no_partitioning_changes_a_feature_a_model_or_a_list(sp
     }
     for budget, table in tables.items():
         weighted = table.withColumn("w", 1 + F.unix_seconds("time") % 5 * F.col("item"))
-        rows, execution = Rule(weight_col="w").rows(weighted), Execution("tiled", budget)
+        rows, execution = LinkRule(weight_col="w").rows(weighted), Execution("tiled", budget)
         with ExitStack() as cache:
             marked = in_windows(copies(rows, 1), {0: TimeWindow(cut_off * 10**6)})
             engine = execution.start(marked, take_census(rows, cache), 1, cache, keep_seen)

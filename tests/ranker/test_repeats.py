@@ -51,10 +51,10 @@ def test_repeat_lists_what_was_taken_most_and_then_what_is_popular(spark, engine
         )
         lists, popular = by_user(result.lists), result.popular().collect()
     excluded[-1] = False
-    for user, scores, barred in zip(
+    for user, scores, excluded_items in zip(
         dense.users, repeat_scores(dense, LOG, 0.5), excluded, strict=True
     ):
-        eligible = ~barred & ~np.isin(dense.items, blocked)
+        eligible = ~excluded_items & ~np.isin(dense.items, blocked)
         dense.check_list(lists[user], scores, eligible, 10, method, brands, 2)
     assert sorted(map(tuple, popular)) == sorted((row["item"], row["rank"]) for row in lists[99])
 

@@ -5,16 +5,16 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from prefdiff_spark._report import Facts
+from prefdiff_spark._report import RunFacts
 
 MARKUP = '</script><b>Amélie & "co"  <!-- {{ 1 }} <img src=x>'
 PARAMETERS = ["epsilon", "theta", "eta", "lambda", "alpha", "beta"]
 EPSILONS = [step / 20 for step in range(-20, 1)]
 TOPS = range(10, 101, 10)
-FACTS = Facts(
+FACTS = RunFacts(
     "study", "ranking_score", 50, 5, "random", {"links": 82520, "users": 943, "items": 1574}
 )
-BACKTEST = Facts("evaluate", "ndcg", 20, 3, "time", FACTS.counts)
+BACKTEST = RunFacts("evaluate", "ndcg", 20, 3, "time", FACTS.counts)
 HALF_LIVES = [0.25 * 2**step for step in range(13)] + [np.inf]
 BEST = [
     ("nbi", {}),

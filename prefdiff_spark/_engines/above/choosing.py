@@ -5,21 +5,21 @@ from collections.abc import Sequence
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from prefdiff_spark._engines.contract import OPEN_SHELF, Eligibility, Engine, Trial
-from prefdiff_spark._engines.join.cut import PAIR, USER, popularity, with_shelf
+from prefdiff_spark._engines.contract import OPEN_SEGMENT, Eligibility, Engine, Trial
+from prefdiff_spark._engines.join.cut import PAIR, USER, popularity, with_segment
 from prefdiff_spark._links.rows import Role, is_a
 from prefdiff_spark._method.weights import Popularity
 from prefdiff_spark._runtime.frames import unfolded
 
 
 def eligible(pairs: DataFrame, targets: DataFrame, rules: Eligibility) -> DataFrame:
-    """The pairs that are on their user's shelf, and are not barred."""
-    pairs = pairs.join(targets.where(is_a(Role.BARRED)), PAIR, "anti")
-    if rules.asked_only:
-        pairs = pairs.join(targets.where(is_a(Role.ASKED)), PAIR, "semi")
-    if rules.shelves is not None:
-        shelved = with_shelf(pairs, rules).join(rules.shelves, ["shelf", "item"], "semi")
-        pairs = shelved.drop("shelf")
+    """The pairs whose item is allowed in the user's segment, and is not excluded."""
+    pairs = pairs.join(targets.where(is_a(Role.EXCLUDED)), PAIR, "anti")
+    if rules.probe_only:
+        pairs = pairs.join(targets.where(is_a(Role.PROBE)), PAIR, "semi")
+    if rules.allowed_items is not None:
+        pairs = with_segment(pairs, rules).join(rules.allowed_items, ["segment", "item"], "semi")
+        pairs = pairs.drop("segment")
     return pairs
 
 
@@ -32,9 +32,12 @@ def top_of(pairs: DataFrame, order: Sequence[Column], top: int, rules: Eligibili
 
 def popular(engine: Engine, trial: Trial, top: int, rules: Eligibility) -> DataFrame:
     """item, rank, score: the list of a user with no history and no rules of their own."""
-    items, order = popularity(engine, [trial]), [F.desc("popularity"), F.col("item")]
-    if rules.shelves is not None:
-        items = items.join(rules.shelves.where(F.col("shelf") == OPEN_SHELF), "item", "semi")
+    items = popularity(engine, [trial])
+    order = [F.desc("popularity"), F.col("item")]
+    if rules.allowed_items is not None:
+        items = items.join(
+            rules.allowed_items.where(F.col("segment") == OPEN_SEGMENT), "item", "semi"
+        )
     first = _within_cap(items, order, rules, []).orderBy(*order).limit(top)
     rank = F.row_number().over(Window.partitionBy("trial").orderBy(*order))
     score = F.col("popularity") if isinstance(trial.scorer, Popularity) else F.lit(0)

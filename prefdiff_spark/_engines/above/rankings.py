@@ -11,14 +11,17 @@ from prefdiff_spark._engines.contract import Eligibility, Engine, Query, Ranking
 from prefdiff_spark._engines.join.cut import ITEM, PAIR, USER
 from prefdiff_spark._links.rows import Role, is_a, role
 from prefdiff_spark._method.weights import Popularity
-from prefdiff_spark._runtime.frames import keep, lookup
+from prefdiff_spark._runtime.frames import by_trial, keep, lookup
 
 
 class ListedRanking(Ranking):
     """Of cached lists (trial, user, item, rank, score, and any more). It has no ranking score."""
 
     def __init__(self, engine: Engine, query: Query, lists: DataFrame, cache: ExitStack) -> None:
-        self._engine, self._query, self._lists, self._cache = engine, query, lists, cache
+        self._engine = engine
+        self._query = query
+        self._lists = lists
+        self._cache = cache
 
     def lists(self) -> DataFrame:
         return self._lists
@@ -29,14 +32,15 @@ class ListedRanking(Ranking):
     def similarity(self, tops: Sequence[int]) -> DataFrame:
         """The engine knows the cosines, so it is asked to list exactly these items."""
         trials = [Trial(trial.split, Popularity()) for trial in self._query.trials for _ in tops]
-        number, top = F.col("trial") * len(tops) + F.col("nth"), F.array(*map(F.lit, tops))
+        number = F.col("trial") * len(tops) + F.col("nth")
+        top = F.array(*map(F.lit, tops))
         targets = (
             self._of_linked_users.select("*", F.posexplode(top).alias("nth", "top"))
             .where("rank <= top")
-            .withColumn("role", F.explode(F.array(role(Role.HELD), role(Role.ASKED))))
+            .withColumn("role", F.explode(F.array(role(Role.SEEN), role(Role.PROBE))))
             .select(number.alias("trial"), "user", "item", "role")
         )
-        exactly = Eligibility(keep_seen=True, asked_only=True)
+        exactly = Eligibility(keep_seen=True, probe_only=True)
         ranking = self._engine.rank(Query(trials, max(tops), targets, None, exactly), self._cache)
         return ranking.similarity([max(tops)]).select(
             F.floor(F.col("trial") / len(tops)).cast("int").alias("trial"),
@@ -60,8 +64,10 @@ class ListedRanking(Ranking):
 
     @cached_property
     def _placements(self) -> DataFrame:
-        engine, query, of_user = self._engine, self._query, Window.partitionBy(USER)
-        users = engine.in_trials(engine.users, query.trials).selectExpr(*USER, "k_u as held")
+        engine = self._engine
+        query = self._query
+        of_user = Window.partitionBy(USER)
+        users = engine.in_trials(engine.users, query.trials).selectExpr(*USER, "k_u as n_seen")
         hit = F.count("rank").over(of_user.orderBy("rank"))
         placements = (
             probe_pairs(engine.targets(query), query.eligible.keep_seen)
@@ -70,8 +76,8 @@ class ListedRanking(Ranking):
             .join(self._lists.select(*PAIR, "rank"), PAIR, "left")
             .select(
                 *USER,
-                "held",
-                F.count("*").over(of_user).alias("asked"),
+                "n_seen",
+                F.count("*").over(of_user).alias("n_probes"),
                 F.coalesce("degree", F.lit(0)).alias("degree"),
                 F.lit(None).cast("double").alias("ranking_score"),
                 "rank",
@@ -82,16 +88,18 @@ class ListedRanking(Ranking):
 
     @cached_property
     def _degrees(self) -> DataFrame:
-        engine, trials = self._engine, self._query.trials
+        engine = self._engine
+        trials = self._query.trials
         degrees = engine.in_trials(engine.degrees, trials).select(*ITEM, "degree")
         return lookup(degrees, engine.census.items * len(trials))
 
     @cached_property
     def _linked_users(self) -> DataFrame:
-        engine, query = self._engine, self._query
-        if query.targets is None and query.askers is None:
+        engine = self._engine
+        query = self._query
+        if query.targets is None and query.probe_user_share is None:
             return engine.in_trials(engine.users.where("k_u > 0"), query.trials).select(USER)
-        return engine.targets(query).where(is_a(Role.HELD)).select(USER).distinct()
+        return engine.targets(query).where(is_a(Role.SEEN)).select(USER).distinct()
 
     @cached_property
     def _of_linked_users(self) -> DataFrame:
@@ -100,8 +108,8 @@ class ListedRanking(Ranking):
 
 def probe_pairs(targets: DataFrame, keep_seen: bool) -> DataFrame:
     """trial, user, item. A pair that is also a training link counts only with `keep_seen`."""
-    pairs = targets.where(is_a(Role.ASKED)).select(PAIR).distinct()
-    return pairs if keep_seen else pairs.join(targets.where(is_a(Role.HELD)), PAIR, "anti")
+    pairs = targets.where(is_a(Role.PROBE)).select(PAIR).distinct()
+    return pairs if keep_seen else pairs.join(targets.where(is_a(Role.SEEN)), PAIR, "anti")
 
 
 class CombinedRanking(Ranking):
@@ -126,8 +134,7 @@ class CombinedRanking(Ranking):
 
     def _union(self, view: Callable[[Ranking], DataFrame]) -> DataFrame:
         tables = (
-            view(part).withColumn("trial", F.array(*map(F.lit, numbers))[F.col("trial")])
-            for numbers, part in self._parts
+            view(part).withColumn("trial", by_trial(numbers)) for numbers, part in self._parts
         )
         return reduce(lambda one, other: one.unionByName(other, True), tables)
 

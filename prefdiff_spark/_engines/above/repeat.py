@@ -12,7 +12,7 @@ from prefdiff_spark._engines.contract import Engine, Query, Ranking, Trial
 from prefdiff_spark._engines.join.cut import ITEM, PAIR, USER, popularity
 from prefdiff_spark._links.rows import DAY, Role, is_a
 from prefdiff_spark._method.weights import OLDEST, Popularity, Repeat
-from prefdiff_spark._runtime.frames import keep, lookup
+from prefdiff_spark._runtime.frames import by_trial, keep, lookup
 from prefdiff_spark._runtime.stages import stage
 
 
@@ -28,7 +28,7 @@ def rank(engine: Engine, query: Query, cache: ExitStack, neighbours: int | None 
 
 def visits(rows: DataFrame) -> DataFrame:
     """The distinct times at which each link was made. Without times, a link is one visit."""
-    links = rows.where(is_a(Role.HELD)).drop("role", "weight")
+    links = rows.where(is_a(Role.SEEN)).drop("role", "weight")
     if "time" not in links.columns:
         links = links.withColumn("time", F.lit(0).cast("long"))
     return links.distinct()
@@ -47,7 +47,7 @@ def with_days_back(visited: DataFrame) -> DataFrame:
 
 def _rank_repeats(engine: Engine, query: Query, cache: ExitStack) -> Ranking:
     """The list of popular items has enough to fill up with, even under a cap: an item that it
-    passes over is passed over here too, since held items only move forward.
+    passes over is passed over here too, since seen items only move forward.
     """
     by_popularity = [Trial(split, Popularity(scorer.sink)) for split, scorer in query.trials]
     fillers = engine.rank(replace(query, trials=by_popularity, ranking_score=False), cache)
@@ -56,11 +56,11 @@ def _rank_repeats(engine: Engine, query: Query, cache: ExitStack) -> Ranking:
     targets = engine.targets(query, unmerged=True)
     visited = with_days_back(visits(targets).join(items, ITEM, "semi"))
     half_lives = [scorer.fading for _, scorer in query.trials if isinstance(scorer, Repeat)]
-    half_life = F.array(*map(F.lit, half_lives)).cast("array<double>")[F.col("trial")]
-    held = visited.groupBy(PAIR).agg(F.sum(faded(half_life)).alias("score"))
+    half_life = by_trial(half_lives).cast("double")
+    seen = visited.groupBy(PAIR).agg(F.sum(faded(half_life)).alias("score"))
 
     scores = (
-        eligible(held, targets, query.eligible)
+        eligible(seen, targets, query.eligible)
         .unionByName(fillers.lists().select(*PAIR, F.lit(0.0).alias("score")))
         .groupBy(PAIR)
         .agg(F.max("score").cast("float").alias("score"))

@@ -1,120 +1,150 @@
-"""From every score that resource reaches to the few rows that lists and metrics need."""
+"""From every score that resource reaches to each user's top K, and the ranks of their probes."""
 
 from collections.abc import Sequence
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from prefdiff_spark._engines.contract import OPEN_SHELF, Eligibility, Engine, Query, Trial
+from prefdiff_spark._engines.contract import OPEN_SEGMENT, Eligibility, Engine, Query, Trial
 from prefdiff_spark._links.rows import Role, is_a
-from prefdiff_spark._method.weights import Diffusion, Term, popularity_under
-from prefdiff_spark._runtime.frames import unfolded
+from prefdiff_spark._method.weights import Diffusion, Scorer, Term, popularity_under
+from prefdiff_spark._runtime.frames import by_trial, unfolded
 
 USER = ["trial", "user"]
 ITEM = ["trial", "item"]
 PAIR = ["trial", "user", "item"]
-MARKS = {"holds": Role.HELD, "asks": Role.ASKED, "barred": Role.BARRED}
+MARKS = {"is_seen": Role.SEEN, "is_probe": Role.PROBE, "is_excluded": Role.EXCLUDED}
 
 
 def cut(engine: Engine, query: Query, targets: DataFrame, scores: DataFrame) -> DataFrame:
-    """The listed pairs (with a rank), the asked ones, and one marked `first` for each user."""
-    rules, catalogue = query.eligible, engine.census.items
-    by_degree = [n for n, t in enumerate(query.trials) if not isinstance(t.scorer, Diffusion)]
-    items = _shelved(popularity(engine, query.trials), rules)
-    marks = targets.select(*PAIR, *(is_a(which).alias(name) for name, which in MARKS.items()))
-    rows = scores.unionByName(marks, allowMissingColumns=True).unionByName(
-        _fillers(query, targets, items, catalogue), allowMissingColumns=True
-    )
-    pairs = rows.groupBy(PAIR).agg(
-        F.sum("score").alias("score"), *(F.max(m).alias(m) for m in MARKS)
-    )
-    score = F.when(F.col("trial").isin(by_degree), F.col("popularity")).otherwise(F.col("score"))
-    pairs = (
-        with_shelf(pairs, rules)
-        .join(items, [*ITEM, "shelf"], "left")
-        .withColumn("score", score.cast("float"))
-        .fillna({"score": 0, "degree": 0, **dict.fromkeys(MARKS, False)})
-    )
-
-    listable = F.isnotnull("position") & ~F.col("barred")
-    if not rules.keep_seen:
-        listable &= ~F.col("holds")
-    if rules.asked_only:
-        listable &= F.col("asks")
-    order = F.desc("listable"), F.desc("score"), F.col("position")
-    pairs, own = pairs.withColumn("listable", listable), Window.partitionBy(USER)
-    if rules.groups is not None:
-        in_group = F.row_number().over(Window.partitionBy(*USER, "group").orderBy(*order))
-        within = F.isnull("group") | (in_group <= rules.cap)
-        pairs = pairs.withColumn("listable", F.col("listable") & within)
-    place, held = F.row_number().over(own.orderBy(*order)), F.count_if("holds").over(own)
-    among = F.array(*map(F.lit, query.catalogues(catalogue)))[F.col("trial")]
-    middle = _relative_rank(among - held) if query.ranking_score else F.lit(None)
+    """The listed pairs (with a rank), the probes, and one pair marked `first` for each user."""
+    pairs = _with_is_listable(_scored_pairs(engine, query, targets, scores), query.eligible)
+    of_user = Window.partitionBy(USER)
+    row_in_order = F.row_number().over(of_user.orderBy(*_list_order()))
+    n_seen = F.count_if("is_seen").over(of_user)
+    ranking_score = F.lit(None)
+    if query.ranking_score:
+        ranking_score = _ranking_score(by_trial(query.catalogues(engine.census.items)) - n_seen)
     return pairs.select(
         *PAIR,
         "score",
         "degree",
-        "asks",
-        held.alias("held"),
-        F.count_if("asks").over(own).alias("asked"),
-        F.when(F.col("listable") & (place <= query.top), place).alias("rank"),
-        (place == 1).alias("first"),
-        middle.cast("double").alias("ranking_score"),
-    ).where("rank is not null or asks or first")
+        "is_probe",
+        n_seen.alias("n_seen"),
+        F.count_if("is_probe").over(of_user).alias("n_probes"),
+        F.when(F.col("is_listable") & (row_in_order <= query.top), row_in_order).alias("rank"),
+        (row_in_order == 1).alias("first"),
+        ranking_score.cast("double").alias("ranking_score"),
+    ).where("rank is not null or is_probe or first")
 
 
 def popularity(engine: Engine, trials: Sequence[Trial]) -> DataFrame:
     """trial, item, degree, and the popularity that orders ties."""
-    terms = [popularity_under(scorer) for _, scorer in trials]
-    distinct = list(dict.fromkeys([Term(1), *terms]))
-    own = F.array(*(F.lit(distinct.index(term)) for term in terms))[F.col("trial")]
+    of_trials = [popularity_under(scorer) for _, scorer in trials]
+    terms = list(dict.fromkeys([Term(1), *of_trials]))  # the first is the degree itself
+    term_index = by_trial([terms.index(term) for term in of_trials])
     values = F.col("values")
-    return engine.in_trials(engine.with_ids(engine.values("item", distinct)), trials).select(
-        *ITEM, values[0].cast("long").alias("degree"), values[own].alias("popularity")
+    return engine.in_trials(engine.with_ids(engine.values("item", terms)), trials).select(
+        *ITEM, values[0].cast("long").alias("degree"), values[term_index].alias("popularity")
     )
 
 
-def _shelved(items: DataFrame, rules: Eligibility) -> DataFrame:
-    """Each item on each of its shelves, with its position there, and its group."""
-    if rules.shelves is None:
-        items = items.withColumn("shelf", F.lit(OPEN_SHELF))
+def with_segment(table: DataFrame, rules: Eligibility) -> DataFrame:
+    """Add the segment of each row's user."""
+    if rules.segment_of is None:
+        return table.withColumn("segment", F.lit(OPEN_SEGMENT))
+    return table.join(rules.segment_of, "user", "left").fillna({"segment": OPEN_SEGMENT})
+
+
+def _scored_pairs(engine: Engine, query: Query, targets: DataFrame, scores: DataFrame) -> DataFrame:
+    """One row for each pair that has a score, has a mark, or may be needed to fill a list."""
+    items = _items_by_segment(popularity(engine, query.trials), query.eligible)
+    marks = targets.select(*PAIR, *(is_a(which).alias(name) for name, which in MARKS.items()))
+    fillers = _fillers(query, targets, items, engine.census.items)
+    pairs = (
+        scores.unionByName(marks, allowMissingColumns=True)
+        .unionByName(fillers, allowMissingColumns=True)
+        .groupBy(PAIR)
+        .agg(F.sum("score").alias("score"), *(F.max(mark).alias(mark) for mark in MARKS))
+    )
+    diffusions = [n for n, trial in enumerate(query.trials) if isinstance(trial.scorer, Diffusion)]
+    score = F.when(F.col("trial").isin(diffusions), F.col("score")).otherwise(F.col("popularity"))
+    return (
+        with_segment(pairs, query.eligible)
+        .join(items, [*ITEM, "segment"], "left")
+        .withColumn("score", score.cast("float"))
+        .fillna({"score": 0, "degree": 0, **dict.fromkeys(MARKS, False)})
+    )
+
+
+def _with_is_listable(pairs: DataFrame, rules: Eligibility) -> DataFrame:
+    is_allowed = F.isnotnull("tie_index")  # only the items of the user's segment have one
+    is_listable = is_allowed & ~F.col("is_excluded")
+    if not rules.keep_seen:
+        is_listable &= ~F.col("is_seen")
+    if rules.probe_only:
+        is_listable &= F.col("is_probe")
+    pairs = pairs.withColumn("is_listable", is_listable)
+    if rules.groups is None:
+        return pairs
+    nth_of_group = F.row_number().over(Window.partitionBy(*USER, "group").orderBy(*_list_order()))
+    is_within_cap = F.isnull("group") | (nth_of_group <= rules.cap)
+    return pairs.withColumn("is_listable", F.col("is_listable") & is_within_cap)
+
+
+def _list_order() -> list[Column]:
+    return [F.desc("is_listable"), F.desc("score"), F.col("tie_index")]
+
+
+def _items_by_segment(items: DataFrame, rules: Eligibility) -> DataFrame:
+    """Each segment's allowed items, with their group, and their `tie_index` by popularity."""
+    if rules.allowed_items is None:
+        items = items.withColumn("segment", F.lit(OPEN_SEGMENT))
     else:
-        items = items.join(rules.shelves, "item", "inner")
+        items = items.join(rules.allowed_items, "item", "inner")
     if rules.groups is not None:
         items = items.join(rules.groups, "item", "left")
-    order = Window.partitionBy("trial", "shelf").orderBy(F.desc("popularity"), "item")
-    return unfolded(items, "trial").withColumn("position", F.row_number().over(order) - 1)
-
-
-def with_shelf(table: DataFrame, rules: Eligibility) -> DataFrame:
-    if rules.shelf_of is None:
-        return table.withColumn("shelf", F.lit(OPEN_SHELF))
-    return table.join(rules.shelf_of, "user", "left").fillna({"shelf": OPEN_SHELF})
+    tie_order = Window.partitionBy("trial", "segment").orderBy(F.desc("popularity"), "item")
+    return unfolded(items, "trial").withColumn("tie_index", F.row_number().over(tie_order) - 1)
 
 
 def _fillers(query: Query, targets: DataFrame, items: DataFrame, catalogue: int) -> DataFrame:
     """Enough popular items to fill each list at score 0."""
-    # All of them under a cap, where scores can be negative, or where each has a score to compare.
-    whole = [
-        n
-        for n, (_, scorer) in enumerate(query.trials)
-        if query.eligible.cap
-        or (scorer.eta if isinstance(scorer, Diffusion) else query.ranking_score)
-    ]
-    barred = F.count_if(is_a(Role.HELD) | is_a(Role.BARRED))
-    enough = F.least(barred + query.top, F.lit(catalogue))
-    depth = F.when(F.col("trial").isin(whole), catalogue).otherwise(enough).cast("int")
+    needing_all = [n for n, trial in enumerate(query.trials) if _needs_all(query, trial.scorer)]
+    n_unlistable = F.count_if(is_a(Role.SEEN) | is_a(Role.EXCLUDED))
+    enough = F.least(n_unlistable + query.top, F.lit(catalogue))
+    depth = F.when(F.col("trial").isin(needing_all), catalogue).otherwise(enough).cast("int")
     return (
-        with_shelf(targets.groupBy(USER).agg(depth.alias("depth")), query.eligible)
-        .withColumn("position", F.explode(F.sequence(F.lit(0), F.col("depth") - 1)))
-        .join(items, ["trial", "shelf", "position"], "inner")
+        with_segment(targets.groupBy(USER).agg(depth.alias("depth")), query.eligible)
+        .withColumn("tie_index", F.explode(F.sequence(F.lit(0), F.col("depth") - 1)))
+        .join(items, ["trial", "segment", "tie_index"], "inner")
         .select(PAIR)
     )
 
 
-def _relative_rank(unheld: Column) -> Column:
-    """The middle rank among the unheld items, over their number. Items with no row score 0."""
-    own, rivals = Window.partitionBy(USER), F.count_if(~F.col("holds"))
-    not_below, not_above = (rivals.over(own.orderBy(by("score"))) for by in (F.desc, F.asc))
-    balance = not_below - not_above - (unheld - rivals.over(own)) * F.signum("score")
-    return F.try_divide(unheld + 1 + balance, 2 * unheld)
+def _needs_all(query: Query, scorer: Scorer) -> bool:
+    """Whether the first few popular items may not be enough."""
+    if query.eligible.cap:  # it may pass over any number of them
+        return True
+    if isinstance(scorer, Diffusion):
+        return bool(scorer.eta)  # a second pass may put any of them below 0
+    return query.ranking_score  # every item has a score to compare with
+
+
+def _ranking_score(n_unseen: Column) -> Column:
+    """An item's middle rank among the user's n unseen items, over n.
+
+    With `above` items scoring more, `below` less, and t tied (the item among them), the tied ones
+    take ranks above + 1 to above + t. Since n = above + t + below, the middle of those is
+
+        above + (t + 1) / 2  =  (n + 1 + above − below) / 2
+    """
+    of_user = Window.partitionBy(USER)
+    unseen_rows = F.count_if(~F.col("is_seen"))
+    # Each of these two counts the ties as well, so those cancel.
+    not_below = unseen_rows.over(of_user.orderBy(F.desc("score")))
+    not_above = unseen_rows.over(of_user.orderBy(F.asc("score")))
+    # Items with no row score 0, so they are below a positive score and above a negative one.
+    n_without_row = n_unseen - unseen_rows.over(of_user)
+    above_less_below = not_below - not_above - n_without_row * F.signum("score")
+    return F.try_divide(n_unseen + 1 + above_less_below, 2 * n_unseen)

@@ -1,16 +1,16 @@
 """The equations as joins."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from prefdiff_spark._engines.contract import Engine, Trial
 from prefdiff_spark._engines.degrees import summed_in
 from prefdiff_spark._links.rows import DAY, Role, is_a, merged
-from prefdiff_spark._method.weights import OLDEST, Diffusion
-from prefdiff_spark._runtime.frames import to_spark
+from prefdiff_spark._method.weights import OLDEST, Diffusion, Weight
+from prefdiff_spark._runtime.frames import by_trial, to_spark
 
 
 def diffuse(resource: DataFrame, links: DataFrame) -> DataFrame:
@@ -35,37 +35,57 @@ def diffuse_twice(resource: DataFrame, links: DataFrame) -> DataFrame:
 
 
 def starts(targets: DataFrame, trials: Sequence[Trial]) -> DataFrame:
-    """trial, user, item, start: the resource with which each held item begins."""
-    held = merged(targets.where(is_a(Role.HELD)))
-    start = F.col("weight") if "weight" in held.columns else F.lit(1.0)
+    """trial, user, item, start: the resource with which each seen item begins."""
+    seen = merged(targets.where(is_a(Role.SEEN)))
+    start = F.col("weight") if "weight" in seen.columns else F.lit(1.0)
     fading = [scorer.fading if isinstance(scorer, Diffusion) else None for _, scorer in trials]
-    if any(fading) and "time" in held.columns:
+    if any(fading) and "time" in seen.columns:
         age = (F.max("time").over(Window.partitionBy("trial", "user")) - F.col("time")) / DAY
-        days = F.array(*map(F.lit, fading)).cast("array<double>")[F.col("trial")]
-        halvings = F.coalesce(age / days, F.lit(0))
+        halvings = F.coalesce(age / by_trial(fading).cast("double"), F.lit(0))
         start *= F.pow(2.0, -F.least(halvings, F.lit(OLDEST)))
-    return held.select("trial", "user", "item", start.alias("start"))
+    return seen.select("trial", "user", "item", start.alias("start"))
 
 
 def weigh(engine: Engine, trials: Sequence[Trial]) -> DataFrame:
     """trial, user, item, source, relay, sink, eta: the links of the trials that diffuse."""
     diffusions = {n: t.scorer for n, t in enumerate(trials) if isinstance(t.scorer, Diffusion)}
-    places = pd.DataFrame({"trial": [*diffusions], "split": [trials[n].split for n in diffusions]})
-    links, weights = engine.links.select("split", "user", "item"), {}
-    for side, names in {"item": ["source", "sink"], "user": ["relay"]}.items():
-        used = {name: [getattr(d, name) for d in diffusions.values()] for name in names}
-        own = list(dict.fromkeys(w.own for name in names for w in used[name]))
-        over = summed_in(w for name in names for w in used[name])
-        links = links.join(engine.values_lookup(side, own), ["split", side], "inner")
-        links = links.join(engine.sums(side, over), ["split", side], "inner") if over else links
-        links = links.withColumnsRenamed({"values": f"{side}_values", "sums": f"{side}_sums"})
-        for name in names:
-            places[name] = [own.index(w.own) for w in used[name]]
-            places[f"{name}_over"] = [over.index(w.over) if w.over else -1 for w in used[name]]
-            total = f"coalesce(get({side}_sums, {name}_over), 1)" if over else "1"
-            weights[name] = F.expr(f"{side}_values[{name}] / {total}").alias(name)
-    schema = ", ".join([*(f"{name} int" for name in places), "eta double"])
-    table = to_spark(engine.spark, places.assign(eta=[d.eta for d in diffusions.values()]), schema)
-    return links.join(F.broadcast(table), "split", "inner").select(
-        "trial", "user", "item", *weights.values(), "eta"
-    )
+    rows = [(n, trials[n].split, diffusion.eta) for n, diffusion in diffusions.items()]
+    table = pd.DataFrame(rows, columns=["trial", "split", "eta"])
+    of_trials = F.broadcast(to_spark(engine.spark, table, "trial int, split int, eta double"))
+    links = engine.links.select("split", "user", "item").join(of_trials, "split", "inner")
+
+    sources = {n: diffusion.source for n, diffusion in diffusions.items()}
+    relays = {n: diffusion.relay for n, diffusion in diffusions.items()}
+    sinks = {n: diffusion.sink for n, diffusion in diffusions.items()}
+    links = _with_weights(links, engine, "item", source=sources, sink=sinks)
+    links = _with_weights(links, engine, "user", relay=relays)
+    return links.select("trial", "user", "item", "source", "relay", "sink", "eta")
+
+
+def _with_weights(
+    links: DataFrame, engine: Engine, side: str, **named: Mapping[int, Weight]
+) -> DataFrame:
+    """Add a column for each of one side's named weights, which are given by trial.
+
+    Trials share most terms. So each node brings one array of the `values` of all the terms, and one
+    of the `sums` that divide them, and each row picks those of its trial.
+    """
+    weights = [weight for of_trials in named.values() for weight in of_trials.values()]
+    terms = list(dict.fromkeys(weight.term for weight in weights))
+    summed_terms = summed_in(weights)
+    links = links.join(engine.values_lookup(side, terms), ["split", side], "inner")
+    if summed_terms:
+        links = links.join(engine.sums(side, summed_terms), ["split", side], "inner")
+
+    def column(of_trials: Mapping[int, Weight]) -> Column:
+        numbers = range(max(of_trials) + 1)
+        term_index = {n: terms.index(weight.term) for n, weight in of_trials.items()}
+        value = F.col("values")[by_trial([term_index.get(n) for n in numbers])]
+        sum_index = {n: summed_terms.index(w.over) for n, w in of_trials.items() if w.over}
+        if not sum_index:
+            return value
+        total = F.col("sums")[by_trial([sum_index.get(n) for n in numbers])]
+        return value / F.coalesce(total, F.lit(1))  # null in a trial that divides by nothing
+
+    columns = {name: column(of_trials) for name, of_trials in named.items()}
+    return links.withColumns(columns).drop("values", "sums")

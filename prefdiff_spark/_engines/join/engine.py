@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from prefdiff_spark._engines.contract import Choice, Engine, Query, Ranking, Trial
+from prefdiff_spark._engines.contract import Engine, Holdout, Query, Ranking, Trial
 from prefdiff_spark._engines.degrees import measure
 from prefdiff_spark._engines.join.cut import ITEM, PAIR, USER, cut
 from prefdiff_spark._engines.join.diffusion import diffuse, diffuse_twice, starts, weigh
@@ -18,7 +18,7 @@ from prefdiff_spark._method.weights import Diffusion
 from prefdiff_spark._runtime.frames import keep
 from prefdiff_spark._runtime.stages import stage
 
-PATHS_A_SECOND = 2e6
+PATHS_A_SECOND = 2e6  # on one core, roughly; only a dry run reads it
 
 
 class JoinEngine(Engine):
@@ -27,49 +27,53 @@ class JoinEngine(Engine):
     def __init__(
         self, rows: DataFrame, census: Census, cache: ExitStack, repeats: bool = False
     ) -> None:
-        held = is_a(Role.HELD)
+        is_seen = is_a(Role.SEEN)
         counted = merged(rows.repartition("split", "user")).withColumns(
             {
-                "k_u": F.count_if(held).over(Window.partitionBy("split", "user")),
-                "trained": F.max(held).over(Window.partitionBy("split", "user", "item")),
+                "k_u": F.count_if(is_seen).over(Window.partitionBy("split", "user")),
+                "trained": F.max(is_seen).over(Window.partitionBy("split", "user", "item")),
             }
         )
         if not repeats:
-            counted = counted.where(held | ~F.col("trained"))
+            counted = counted.where(is_seen | ~F.col("trained"))
         with stage("Counting degrees"):
             counted = keep(counted.drop("trained"), cache)
             super().__init__(rows, census, cache)
             self.rows = counted.drop("k_u")
-            self.links = counted.where(held).drop("role")
+            self.links = counted.where(is_seen).drop("role")
             self.users = counted.groupBy("split", "user", "k_u").agg(
-                F.max(is_a(Role.ASKED)).alias("asks")
+                F.max(is_a(Role.PROBE)).alias("has_probe")
             )
             self.sizes = measure(self.users, self.nodes("item")[0])
 
-    def holding_out(self, choice: Choice, cache: ExitStack) -> Engine:
-        links, own = self.rows.where(is_a(Role.HELD)), Window.partitionBy("split", "user")
-        if choice.timed:
-            links = links.withColumn("times", F.collect_list("time").over(own))
-        out = choice.out(
-            choice.of_user, F.row_number().over(own.orderBy("item")) - 1, F.col("time")
-        )
-        links = links.withColumn("role", F.when(out, role(Role.ASKED)).otherwise(role(Role.HELD)))
-        return JoinEngine(links.drop("times", *["time"] * (not choice.timed)), self.census, cache)
+    def holding_out(self, holdout: Holdout, cache: ExitStack) -> Engine:
+        links = self.rows.where(is_a(Role.SEEN))
+        of_user = Window.partitionBy("split", "user")
+        if holdout.timed:
+            links = links.withColumn("times", F.collect_list("time").over(of_user))
+        index = F.row_number().over(of_user.orderBy("item")) - 1
+        is_probe = holdout.is_held_out(holdout.of_user, index, F.col("time"))
+        new_role = F.when(is_probe, role(Role.PROBE)).otherwise(role(Role.SEEN))
+        rows = links.withColumn("role", new_role).drop("times")
+        if not holdout.timed:
+            rows = rows.drop("time")
+        return JoinEngine(rows, self.census, cache)
 
     def seconds(self, trial: Trial) -> float:
         return self.sizes[trial.split].paths / PATHS_A_SECOND
 
     def rank(self, query: Query, cache: ExitStack, neighbours: int | None = None) -> Ranking:
-        targets, transfer = self.targets(query), None
+        targets = self.targets(query)
+        transfer = None
         if query.targets is not None:
-            known = F.max(~is_a(Role.BARRED)).over(Window.partitionBy(USER))
+            known = F.max(~is_a(Role.EXCLUDED)).over(Window.partitionBy(USER))
             targets = targets.withColumn("known", known).where("known").drop("known")
-        held = starts(targets, query.trials)
+        seen = starts(targets, query.trials)
         if neighbours is None:
-            scores = self._scores(held, query.trials, cache)
+            scores = self._scores(seen, query.trials, cache)
         else:
             transfer = keep(self.similar(query.trials, neighbours, cache), cache)
-            terms = held.join(transfer, ITEM, "inner")
+            terms = seen.join(transfer, ITEM, "inner")
             scores = terms.selectExpr(*USER, "neighbour as item", "start * score as score")
         with stage("Scoring"):
             ranked = keep(cut(self, query, targets, scores), cache)
@@ -79,12 +83,12 @@ class JoinEngine(Engine):
         scores = self._scores(starts(self.single_items(trials), trials), trials, cache)
         return scores.selectExpr("trial", "user as item", "item as neighbour", "score")
 
-    def _scores(self, held: DataFrame, trials: Sequence[Trial], cache: ExitStack) -> DataFrame:
+    def _scores(self, seen: DataFrame, trials: Sequence[Trial], cache: ExitStack) -> DataFrame:
         """trial, user, item, score, for the trials that diffuse."""
-        resource = held.selectExpr("trial", "user as target", "item", "start as score")
+        resource = seen.selectExpr("trial", "user as target", "item", "start as score")
         if diffusions := [t.scorer for t in trials if isinstance(t.scorer, Diffusion)]:
-            spread = diffuse_twice if any(d.eta for d in diffusions) else diffuse
-            resource = spread(resource, keep(weigh(self, trials), cache))
+            diffusion = diffuse_twice if any(d.eta for d in diffusions) else diffuse
+            resource = diffusion(resource, keep(weigh(self, trials), cache))
         return resource.withColumnRenamed("target", "user")
 
 
@@ -97,8 +101,11 @@ class JoinRanking(Ranking):
         ranked: DataFrame,
         cache: ExitStack,
     ) -> None:
-        self._engine, self._query, self._transfer = engine, query, transfer
-        self._ranked, self._cache = ranked, cache
+        self._engine = engine
+        self._query = query
+        self._transfer = transfer
+        self._ranked = ranked
+        self._cache = cache
 
     def lists(self) -> DataFrame:
         lists = self._ranked.where("rank is not null").select(*PAIR, "rank", "score")
@@ -109,9 +116,9 @@ class JoinRanking(Ranking):
 
     def placements(self, listed_only: bool = False) -> DataFrame:
         hit = F.count("rank").over(Window.partitionBy(USER).orderBy("rank"))
-        asked = self._ranked.where("asks and rank is not null" if listed_only else "asks")
-        return asked.select(
-            *USER, "held", "asked", "degree", "ranking_score", "rank",
+        probes = self._ranked.where("is_probe and rank is not null" if listed_only else "is_probe")
+        return probes.select(
+            *USER, "n_seen", "n_probes", "degree", "ranking_score", "rank",
             F.when(F.isnotnull("rank"), hit).alias("hit"),
         )  # fmt: skip
 
@@ -135,11 +142,12 @@ class JoinRanking(Ranking):
         )
 
     def _of_linked_users(self, tops: Sequence[int]) -> DataFrame:
-        linked = self._ranked.where("held > 0")
+        linked = self._ranked.where("n_seen > 0")
         return linked.withColumn("top", F.explode(F.array(*map(F.lit, tops))))
 
     def _tally(self, tops: Sequence[int]) -> DataFrame:
-        rows, listed = self._of_linked_users(tops), F.expr("rank <= top")
+        rows = self._of_linked_users(tops)
+        listed = F.expr("rank <= top")
         of_items = rows.where(listed).select(*ITEM, "top", F.lit(1).alias("times"))
         of_users = rows.groupBy(*USER, "top").agg(
             F.lit(1).alias("users"), F.avg(F.when(listed, F.col("degree"))).alias("popularity")

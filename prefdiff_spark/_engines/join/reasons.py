@@ -1,4 +1,4 @@
-"""The held items that gave most to each listed item."""
+"""The seen items that gave most to each listed item."""
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -10,20 +10,22 @@ from prefdiff_spark._engines.join.diffusion import starts
 
 def with_reasons(lists: DataFrame, engine: Engine, query: Query, transfer: DataFrame) -> DataFrame:
     """Add `because`, from a table of weights like `Engine.similar`'s."""
-    held = starts(engine.targets(query), query.trials)
-    held = held.join(popularity(engine, query.trials), ["trial", "item"], "inner")
-    less = (-F.col("score") * F.col("start")).cast("float").alias("less")
-    term = F.struct(less, -F.col("popularity"), F.col("item").alias("item"))
+    seen = starts(engine.targets(query), query.trials)
+    seen = seen.join(popularity(engine, query.trials), ["trial", "item"], "inner")
+    negated = (
+        (-F.col("score") * F.col("start")).cast("float").alias("negated")
+    )  # so the largest sorts first
+    term = F.struct(negated, -F.col("popularity"), F.col("item").alias("item"))
     listed = lists.selectExpr("trial", "user", "item as neighbour")
     terms = (
-        held.join(transfer.where("score != 0"), ["trial", "item"], "inner")
+        seen.join(transfer.where("score != 0"), ["trial", "item"], "inner")
         .join(listed, ["trial", "user", "neighbour"], "semi")
         .groupBy("trial", "user", F.col("neighbour").alias("item"))
         .agg(F.slice(F.sort_array(F.collect_list(term)), 1, query.explain).alias("terms"))
     )
     because = F.transform(
         F.coalesce("terms", F.array()),
-        lambda term: F.struct(term["item"].alias("item"), (-term["less"]).alias("contribution")),
+        lambda term: F.struct(term["item"].alias("item"), (-term["negated"]).alias("contribution")),
     )
     return lists.join(terms, ["trial", "user", "item"], "left").select(
         *lists.columns, because.alias("because")

@@ -1,4 +1,4 @@
-"""Cut a sequence of rows into batches that fit a limit."""
+"""SplitSpec a sequence of rows into batches that fit a limit."""
 
 import math
 from itertools import pairwise

@@ -20,7 +20,7 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from prefdiff_spark._engines.contract import Choice, Engine, Query, Trial, sampled
+from prefdiff_spark._engines.contract import Engine, Holdout, Query, Trial, sampled
 from prefdiff_spark._engines.degrees import measure, summed_in
 from prefdiff_spark._engines.tiled import scoring, seeding
 from prefdiff_spark._engines.tiled.costs import estimate_seconds
@@ -68,9 +68,9 @@ class TiledEngine(Engine):
             histories = pack(rows, "split", self.catalogue, self.n_blocks, task_memory, repeats)
             self._set_histories(histories, cache)
 
-    def holding_out(self, choice: Choice, cache: ExitStack) -> Engine:
+    def holding_out(self, holdout: Holdout, cache: ExitStack) -> Engine:
         other = copy(self)
-        other._set_histories(holding_out(self.histories, choice), cache)
+        other._set_histories(holding_out(self.histories, holdout), cache)
         return other
 
     def seconds(self, trial: Trial) -> float:
@@ -201,11 +201,11 @@ class TiledEngine(Engine):
                     query.targets, "trial", self.catalogue, n_blocks, self.task_memory, repeats=True
                 )
                 histories = keep(histories, cache)
-        elif query.askers is not None:
-            is_target = (F.size("probe") > 0) & sampled(query.askers)
+        elif query.probe_user_share is not None:
+            is_target = (F.size("probe") > 0) & sampled(query.probe_user_share)
             histories = histories.withColumn("split", F.col("scope")).where(is_target).drop("split")
-        if query.eligible.shelf_of is not None:
-            histories = histories.join(query.eligible.shelf_of, "user", "left")
+        if query.eligible.segment_of is not None:
+            histories = histories.join(query.eligible.segment_of, "user", "left")
         return histories
 
     def _user_blocks(self, plan: Plan, histories: DataFrame, with_sums: bool = False) -> DataFrame:
@@ -232,7 +232,7 @@ class TiledEngine(Engine):
             top=min(query.top, self.census.items),
             targets_by_trial=query.targets is not None,
             keep_seen=query.eligible.keep_seen,
-            probe_only=query.eligible.asked_only,
+            probe_only=query.eligible.probe_only,
             explain=query.explain,
             ranking_score=query.ranking_score,
         )

@@ -12,7 +12,7 @@ from functools import partial
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from prefdiff_spark._engines.contract import Choice
+from prefdiff_spark._engines.contract import Holdout
 from prefdiff_spark._engines.tiled import packing
 from prefdiff_spark._engines.tiled.items import Catalogue
 from prefdiff_spark._engines.tiled.stages import Stages, column_ddl
@@ -50,7 +50,7 @@ def users_of(histories: DataFrame) -> DataFrame:
         "scope as split",
         "user",
         "size(seen) as k_u",
-        "size(probe) > 0 as asks",
+        "size(probe) > 0 as has_probe",
     )
 
 
@@ -61,23 +61,23 @@ def links_of(histories: DataFrame) -> DataFrame:
     return histories.select("*", F.posexplode("seen").alias("at", "item")).selectExpr(*columns)
 
 
-def holding_out(histories: DataFrame, choice: Choice) -> DataFrame:
+def holding_out(histories: DataFrame, holdout: Holdout) -> DataFrame:
     """Histories in which the chosen seen items are the probes. This spares a second packing."""
     users = (
         histories.where(F.size("seen") > 0)
         .withColumnRenamed("time", "times")
         .withColumn("split", F.col("scope"))
-        .withColumn("of_user", choice.of_user)
+        .withColumn("of_user", holdout.of_user)
     )
 
     def is_held_out(at: Column) -> Column:
-        return choice.out(F.col("of_user"), at, F.col("times")[at])
+        return holdout.is_held_out(F.col("of_user"), at, F.col("times")[at])
 
     def kept(name: str) -> Column:
         return F.filter(name, lambda _, at: ~is_held_out(at))
 
     columns = {"seen": kept("seen"), "probe": F.filter("seen", lambda _, at: is_held_out(at))}
-    if choice.timed:
+    if holdout.timed:
         columns["time"] = kept("times")
     if "weight" in users.columns:
         columns["weight"] = kept("weight")

@@ -50,9 +50,9 @@ class ItemVectors:
 
     def weight(self, weight: Weight) -> np.ndarray:
         """A source or a sink, for each item."""
-        values = power(self.degree, weight.own.power)
-        if weight.own.half_life is not None:
-            values = values * self.trends[weight.own.half_life]
+        values = power(self.degree, weight.term.power)
+        if weight.term.half_life is not None:
+            values = values * self.trends[weight.term.half_life]
         if weight.over is not None:
             values = values * power(self.sums[weight.over], -1)
         return values
@@ -62,7 +62,7 @@ def collect_item_vectors(engine: Engine, trials: Sequence[Trial]) -> dict[int, I
     """Bring to the driver what these trials' sources and sinks need, by split."""
     weights = [scorer.sink for _, scorer in trials]
     weights += [scorer.source for _, scorer in trials if isinstance(scorer, Diffusion)]
-    nodes, half_lives = engine.nodes("item", (weight.own for weight in weights))
+    nodes, half_lives = engine.nodes("item", (weight.term for weight in weights))
     summed_terms = summed_in(weights)
     if summed_terms:
         nodes = nodes.join(engine.sums("item", summed_terms), ["split", "item"], "inner")
@@ -90,7 +90,7 @@ def _item_vectors(
 
     return ItemVectors(
         degree=by_item(rows["degree"].to_numpy()),
-        n_paths=by_item(rows["reach"].to_numpy()),
+        n_paths=by_item(rows["n_paths"].to_numpy()),
         trends={half_life: element("trends", at) for at, half_life in enumerate(half_lives)},
         sums={term: element("sums", at) for at, term in enumerate(summed_terms)},
     )

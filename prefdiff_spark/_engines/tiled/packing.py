@@ -29,7 +29,7 @@ from prefdiff_spark._engines.tiled.local_table import LocalTable
 from prefdiff_spark._links.rows import Role
 
 ROW_BYTES = 160  # of memory for each row, at the peak of packing
-ITEM_LISTS = {"seen": Role.HELD, "probe": Role.ASKED, "excluded": Role.BARRED}
+ITEM_LISTS = {"seen": Role.SEEN, "probe": Role.PROBE, "excluded": Role.EXCLUDED}
 # Of repeated rows, a link takes the earliest time and the largest weight.
 LINK_COLUMNS = {"time": (np.minimum, np.int64), "weight": (np.maximum, np.float32)}
 
@@ -97,7 +97,7 @@ def _with_item_keys(rows: pa.Table, catalogue: Catalogue) -> pa.Table:
     # A row whose item is not in the catalogue still says that its user exists, unless it is an
     # exclusion, which then says nothing. Its item is never read, so any will do.
     unknown = items == NOT_FOUND
-    says_nothing = unknown & (roles == Role.BARRED)
+    says_nothing = unknown & (roles == Role.EXCLUDED)
     roles[unknown] = Role.KNOWN
     items = np.where(unknown, 0, items)
     item_keys = (catalogue.id_order[items].astype(np.uint32) << ROLE_BITS) | roles
@@ -135,8 +135,8 @@ def _without_seen_probes(
     keys: np.ndarray, values: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Drop each probe whose user and item also have a row as seen. The keys are sorted."""
-    probes = np.flatnonzero((keys & ROLE_MASK) == Role.ASKED)
-    as_seen = (keys[probes] & ~ROLE_MASK) | Role.HELD
+    probes = np.flatnonzero((keys & ROLE_MASK) == Role.PROBE)
+    as_seen = (keys[probes] & ~ROLE_MASK) | Role.SEEN
     nearest = np.minimum(keys.searchsorted(as_seen), len(keys) - 1)
     dropped = probes[keys[nearest] == as_seen]
     if not len(dropped):
@@ -153,7 +153,7 @@ def _lists(
     item_keys = keys.astype(np.uint32)
     items = item_by_id_order[item_keys >> ROLE_BITS]
     has_history = np.zeros(n_users, bool)
-    has_history[users[roles != Role.BARRED]] = True  # exclusions alone do not ask for a list
+    has_history[users[roles != Role.EXCLUDED]] = True  # exclusions alone do not ask for a list
     in_a_history = has_history[users]
 
     lists = {}
@@ -162,7 +162,7 @@ def _lists(
         lengths = np.bincount(users[chosen], minlength=n_users)[has_history]
         lists[name] = pa.ListArray.from_arrays(indptr_of(lengths).astype(np.int32), items[chosen])
     for name, column in values.items():
-        lists[name] = pa.ListArray.from_arrays(lists["seen"].offsets, column[roles == Role.HELD])
+        lists[name] = pa.ListArray.from_arrays(lists["seen"].offsets, column[roles == Role.SEEN])
     return np.flatnonzero(has_history), lists
 
 

@@ -51,7 +51,7 @@ class TiledRanking(Ranking):
 
     def placements(self, listed_only: bool = False) -> DataFrame:
         schema = (
-            f"trial int, {self._user_ddl}, held long, asked long, degree long, "
+            f"trial int, {self._user_ddl}, n_seen long, n_probes long, degree long, "
             "ranking_score double, rank int, hit int"
         )
         catalogue_sizes = self.query.catalogues(self.engine.census.items)

@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from prefdiff_spark._engines.contract import OPEN_SHELF, Eligibility
+from prefdiff_spark._engines.contract import OPEN_SEGMENT, Eligibility
 from prefdiff_spark._engines.tiled.items import NOT_FOUND, Catalogue, index_in
 from prefdiff_spark._engines.tiled.kernels.csr import CSR
-from prefdiff_spark._engines.tiled.kernels.lists import NO_GROUP, OPEN_SEGMENT, Constraints
+from prefdiff_spark._engines.tiled.kernels.lists import NO_GROUP, OPEN_SEGMENT_INDEX, Constraints
 from prefdiff_spark._runtime.frames import to_arrow
 
 
@@ -29,12 +29,12 @@ class Segments:
 
     @staticmethod
     def collect(eligible: Eligibility, catalogue: Catalogue) -> "Segments":
-        names = pa.array([OPEN_SHELF])
+        names = pa.array([OPEN_SEGMENT])
         allowed = None
-        if eligible.shelves is not None:
-            table = to_arrow(eligible.shelves)
-            names = pc.unique(pa.chunked_array([names, *table["shelf"].chunks]))
-            allowed = index_in(table["shelf"], names), catalogue.indices_of(table["item"])
+        if eligible.allowed_items is not None:
+            table = to_arrow(eligible.allowed_items)
+            names = pc.unique(pa.chunked_array([names, *table["segment"].chunks]))
+            allowed = index_in(table["segment"], names), catalogue.indices_of(table["item"])
         groups = None
         if eligible.groups is not None:
             table = to_arrow(eligible.groups)
@@ -58,7 +58,7 @@ class Segments:
 
     def _allowed_by_segment(self, tie_index: np.ndarray, n_linked: int) -> CSR:
         if self.allowed is None:
-            segments = np.full(n_linked, OPEN_SEGMENT)
+            segments = np.full(n_linked, OPEN_SEGMENT_INDEX)
             ties = np.arange(n_linked)
         else:
             segments, items = self.allowed
@@ -70,7 +70,7 @@ class Segments:
 
 def segment_indices(users_segments: pa.ChunkedArray, names: pa.Array) -> np.ndarray:
     """From each user's segment by name, which is null for the open one."""
-    indices = index_in(users_segments.fill_null(names[OPEN_SEGMENT]), names)
+    indices = index_in(users_segments.fill_null(names[OPEN_SEGMENT_INDEX]), names)
     return np.where(indices == NOT_FOUND, len(names), indices)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from prefdiff_spark._engines.tiled.batching import even_batches
 from prefdiff_spark._engines.tiled.items import ItemVectors, power
 from prefdiff_spark._engines.tiled.kernels.csr import stack_rows
-from prefdiff_spark._engines.tiled.kernels.lists import OPEN_SEGMENT, Constraints
+from prefdiff_spark._engines.tiled.kernels.lists import OPEN_SEGMENT_INDEX, Constraints
 from prefdiff_spark._engines.tiled.local_graph import LocalGraph
 from prefdiff_spark._engines.tiled.local_table import LocalTable
 from prefdiff_spark._engines.tiled.plan import Pass, PathsPass, Plan, Share
@@ -58,7 +58,7 @@ class TaskData:
     def listable_items(self, trial: int) -> np.ndarray:
         """The items that some list may hold, most popular first."""
         constraints = self.constraints(trial)
-        allowed = constraints.allowed.slice_rows(OPEN_SEGMENT, OPEN_SEGMENT + 1)
+        allowed = constraints.allowed.slice_rows(OPEN_SEGMENT_INDEX, OPEN_SEGMENT_INDEX + 1)
         return constraints.tie_order[allowed.indices]
 
     def start_half_life(self, trial: int) -> float | None:
@@ -129,7 +129,7 @@ class TaskData:
         return graph, user_blocks_in_each
 
     def _relay(self, block: UserBlock, weight: Weight) -> np.ndarray:
-        relay = power(block.seen.lengths, weight.own.power)
+        relay = power(block.seen.lengths, weight.term.power)
         if weight.over is None or not len(block.seen.indices):  # a block of no links has no sums
             return relay
         return relay / block.sums[:, self.plan.summed_terms.index(weight.over)]

@@ -109,8 +109,10 @@ def _count_targets(
     if size is None:
         return 0, 0
     fraction = 1.0
-    if query.askers is not None:
-        fraction = query.askers[query.trials[trial].split] * graph.askers / graph.known
+    if query.probe_user_share is not None:
+        fraction = (
+            query.probe_user_share[query.trials[trial].split] * graph.probe_users / graph.known
+        )
     return size.links * fraction, size.known * fraction
 
 
@@ -124,7 +126,7 @@ def _panels_pass(
     n_item_shards = n_tasks // n_user_shards
     blocks_per_shard = math.ceil(n_linked / block_width / n_item_shards)
     # A ranking score needs every score, and a list of probe items has few to emit anyway.
-    thresholds_help = not (query.ranking_score or query.eligible.asked_only)
+    thresholds_help = not (query.ranking_score or query.eligible.probe_only)
     return PanelsPass(
         trial,
         n_item_blocks=blocks_per_shard * n_item_shards,

@@ -79,8 +79,8 @@ def to_user_block(
     if "time" in rows.column_names:
         ages = _ages(_flat(rows["time"], np.int64), seen.lengths)
     segment = np.zeros(len(rows), np.int32)
-    if "shelf" in rows.column_names:
-        segment = segment_indices(rows["shelf"], segment_names)
+    if "segment" in rows.column_names:
+        segment = segment_indices(rows["segment"], segment_names)
     sums = np.empty((len(rows), 0))
     if sum_rows is not None:
         sums = _sums_by_user(rows["row_in_block"].to_numpy(), sum_rows)

@@ -23,7 +23,8 @@ FEW_FILES, SMALL_FILE = 100, 2**17  # Spark takes longer to open so many bytes t
 
 def find_sheets(source: Source, request: Request) -> list[Sheet]:
     """The sheet with the largest file comes first."""
-    seen, given = dict[bytes, Sheet](), request.options.format
+    seen = dict[bytes, Sheet]()
+    given = request.options.format
 
     def look(file: File) -> Sheet | None:
         with source.open(file) as peek:
@@ -38,16 +39,18 @@ def find_sheets(source: Source, request: Request) -> list[Sheet]:
             json_array.refuse_large(source, file)
         return sheet
 
-    files, sheets = source.list_files(), dict[object, Sheet]()
-    for file, found in zip(files, at_once(look, files), strict=True):
-        if found:
-            names = {each.name for each in found.fields}
-            fields = (*found.fields, *(f for f in folder_fields(file) if f.name not in names))
-            key = found.format, found.layout, fields
-            sheet = sheets.setdefault(key, replace(found, fields=fields, files=[]))
+    files = source.list_files()
+    sheets = dict[object, Sheet]()
+    for file, of_file in zip(files, at_once(look, files), strict=True):
+        if of_file:
+            names = {field.name for field in of_file.fields}
+            fields = (*of_file.fields, *(f for f in folder_fields(file) if f.name not in names))
+            key = of_file.format, of_file.layout, fields
+            sheet = sheets.setdefault(key, replace(of_file, fields=fields, files=[]))
             sheet.files.append(file)
-            sheet.above |= found.above
-            sheet.padded, sheet.empty = sheet.padded | found.padded, sheet.empty and found.empty
+            sheet.above |= of_file.above
+            sheet.padded = sheet.padded | of_file.padded
+            sheet.empty = sheet.empty and of_file.empty
     lists = next((sheet for sheet in sheets.values() if sheet.format == "adjacency"), None)
     if lists and (table := next((sheet for sheet in sheets.values() if not sheet.named), None)):
         raise DataError(

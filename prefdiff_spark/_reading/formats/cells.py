@@ -26,7 +26,9 @@ def parse(lines: DataFrame, layout: Layout, chosen: Chosen) -> DataFrame:
 
 
 def _delimited(rows: DataFrame, layout: Layout, chosen: Chosen) -> DataFrame:
-    dialect, (least, most), content = layout.dialect, layout.width, F.col("content")
+    dialect = layout.dialect
+    (least, most) = layout.width
+    content = F.col("content")
     cells = {role: F.get("cells", field.path[0]) for role, field in chosen.items()}
     misfit = f"does not have {most} cell(s) like the rest (see --separator, --quotes, --format)"
     fault = F.when(~dialect.fits(content, least, most), misfit)

@@ -18,7 +18,7 @@ from prefdiff_spark._reading.formats import sheet as sheets
 from prefdiff_spark._reading.formats.sheet import EACH, PADDED, Chosen, Field, Path, Sample, Sheet
 from prefdiff_spark._reading.formats.text import HEAD_BYTES
 
-_TAIL_BYTES = 2**14
+_TAIL_BYTES = 2**14  # most footers fit, which spares a second request
 _UNSIGNED = {8: T.ShortType(), 16: T.IntegerType(), 32: T.LongType(), 64: T.DecimalType(20, 0)}
 
 

@@ -77,7 +77,8 @@ class Dialect:
         """The sample's rows that hold something. Its lines end with a bare line feed."""
         cell = rf"({self._cell()}|{self._bare})(?:({self.gap})|\n|\Z)"
         pattern = re.compile(cell.replace("*+", "*").replace("++", "+"))  # for Python 3.10
-        start, cells = 0, []
+        start = 0
+        cells = []
         for match in pattern.finditer(sample):
             text = match[1].strip()
             if text or self.separator != SPACES:
@@ -87,7 +88,8 @@ class Dialect:
             if not match[2]:
                 if any(cells):
                     yield Record(start, match.end(), cells)
-                start, cells = match.end(), []
+                start = match.end()
+                cells = []
 
     def is_blank(self, line: Column) -> Column:
         blank = line.rlike(rf'\A(?:{_SPACE}|\x1a|{self.gap}|""(?!"))*+\z')

@@ -51,7 +51,8 @@ def find_outline(records: Sequence[Record], request: Request, where: str) -> Out
             if _is_row(record, width) and any(map(_NUMBER_OR_DATE.fullmatch, record.cells[:1])):
                 break
         at = next((at for at, record in enumerate(records) if _is_row(record, width)), 0)
-        first, body = records[at], records[at + 1 :]
+        first = records[at]
+        body = records[at + 1 :]
         if request.options.header == "yes" or _is_header(first, body, request, where):
             return first, body
     start = next((at for at, r in enumerate(records) if not _is_title(r, width)), len(records))

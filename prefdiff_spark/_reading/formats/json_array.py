@@ -16,7 +16,7 @@ from prefdiff_spark._reading.formats.encoding import decoded, is_wide, java_name
 from prefdiff_spark._reading.formats.sheet import Sheet
 from prefdiff_spark._runtime.errors import DataError
 
-MAX_BYTES = 64 * 2**20
+MAX_BYTES = 64 * 2**20  # one task holds the text and its elements, several times over
 BARE_COLUMN = "id"  # of an array whose elements are no objects
 
 # A bracket alone does not tell: CSV may begin with [user],[item] or [1],[2].
@@ -90,7 +90,8 @@ def refuse_large(source: Source, file: File) -> None:
 def read_elements(source: Source, sheet: Sheet) -> DataFrame:
     """A row for each element, as `lines.decode_lines` has one for each line."""
     scan = source.load(source.spark.read.format("text").option("wholetext", True), sheet.files)
-    raw, encoding = F.col("value"), sheet.layout.encoding
+    raw = F.col("value")
+    encoding = sheet.layout.encoding
     if is_wide(encoding):
         text = F.decode(raw.cast("binary"), java_name(encoding))
     else:

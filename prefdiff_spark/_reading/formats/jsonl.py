@@ -34,23 +34,24 @@ def sample_objects(lines: Sequence[str], where: str) -> Sample:
             f"{where} is not JSON Lines, nor one JSON array. Write one object on each line, or "
             "an array with nothing around it."
         )
-    paths = dict.fromkeys(path for found in objects for path in found)
+    paths = dict.fromkeys(path for record in objects for path in record)
     inner = {path[:end] for path in paths for end in range(len(path))}  # though null in some rows
     fields = [leaf(path, T.StringType()) for path in paths if path not in inner]
-    return {field: [found.get(field.path, "") for found in objects[:200]] for field in fields}
+    return {field: [record.get(field.path, "") for record in objects[:200]] for field in fields}
 
 
 def _leaves(value: Any, path: Path) -> Iterator[tuple[Path, str]]:
     if isinstance(value, dict):
-        yield from (found for key in value for found in _leaves(value[key], (*path, key)))
+        yield from (pair for key in value for pair in _leaves(value[key], (*path, key)))
     elif isinstance(value, list):
-        yield from (found for each in value for found in _leaves(each, (*path, EACH)))
+        yield from (pair for element in value for pair in _leaves(element, (*path, EACH)))
     else:
         yield path, "" if value is None else str(value)
 
 
 def parse_objects(rows: DataFrame, chosen: Chosen) -> DataFrame:
-    schema, line = schema_of(chosen.values()).add(_BROKEN, "string"), F.col("content")
+    schema = schema_of(chosen.values()).add(_BROKEN, "string")
+    line = F.col("content")
     options = {"columnNameOfCorruptRecord": _BROKEN}
     parsed = rows.withColumn("record", F.from_json(line, schema, options))
     broken = F.col("record").isNull() | F.col("record")[_BROKEN].isNotNull()

@@ -72,15 +72,15 @@ def find_layout(head: bytes, whole: bool, request: Request, where: str) -> Head 
     text = re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff"))
     refuse_markup(text, where)
     if request.options.format in ("auto", "jsonl") and json_array.begins(text):
-        found = _array(text, whole, where)
+        recognised = _array(text, whole, where)
     elif whole or text.count("\n") >= _LEAST_LINES or len(head) > MAX_LINE_BYTES:
         text = text if whole else text[: text.rfind("\n") + 1]
-        found = _find_format(text, request, where) if text.strip() else None
+        recognised = _find_format(text, request, where) if text.strip() else None
     else:
-        found = None
-    if not found:
+        recognised = None
+    if not recognised:
         return None
-    layout, sample, above = found
+    layout, sample, above = recognised
     if len(sample) > MAX_COLUMNS:
         raise DataError(f"{where} has over {MAX_COLUMNS:,} columns. Export only those needed.")
     rows = text[sum(map(len, above)) :]
@@ -97,9 +97,11 @@ def _array(text: str, whole: bool, where: str) -> Head | None:
 
 
 def _find_format(text: str, request: Request, where: str) -> Head | None:
-    given, lines = request.options.format, text.split("\n")
+    given = request.options.format
+    lines = text.split("\n")
     start = next((at for at, line in enumerate(lines) if _is_data(line)), 0)
-    remarks, body = lines[:start], "\n".join(lines[start:])
+    remarks = lines[:start]
+    body = "\n".join(lines[start:])
     if given == "jsonl" or (given == "auto" and re.match(r'\s*(\[\s*)?\{\s*["}]', body)):
         return Layout("jsonl"), sample_objects(lines[start:], where), remarks
     if given == "netflix" or (given == "auto" and re.match(r"\s*\d+: *\n\s*\d", body)):
@@ -137,9 +139,12 @@ def _is_adjacency(lines: Sequence[str], request: Request, where: str) -> bool:
 
 
 def _delimited(text: str, request: Request, where: str) -> Head | None:
-    declared, above = request.options.separator, []
+    declared = request.options.separator
+    above = []
     if hint := re.match(r'(?i)"?sep=(.)"?[,;\t]*\n', text):
-        declared, text, above = declared or hint[1], text[hint.end() :], [hint[0][:-1]]
+        declared = declared or hint[1]
+        text = text[hint.end() :]
+        above = [hint[0][:-1]]
     dialect, records = find_dialect(text, declared, request, where)[:2]
     header, body = find_outline(records, request, where) if records else (None, [])
     if not body:

@@ -9,7 +9,7 @@ from prefdiff_spark._reading.formats.encoding import decoded, is_wide, java_name
 from prefdiff_spark._reading.formats.layout import Layout
 from prefdiff_spark._reading.formats.sheet import Sheet
 
-MAX_ROW_LINES = 10_000
+MAX_ROW_LINES = 10_000  # any longer row is taken for a quote that was never closed
 
 
 def read_lines(source: Source, sheet: Sheet) -> DataFrame:
@@ -17,8 +17,10 @@ def read_lines(source: Source, sheet: Sheet) -> DataFrame:
 
     The value is the line's bytes, but UTF-16 has become UTF-8.
     """
-    layout, encoding = sheet.layout, sheet.layout.encoding
-    reader, value = source.spark.read.format("text"), F.col("value")
+    layout = sheet.layout
+    encoding = sheet.layout.encoding
+    reader = source.spark.read.format("text")
+    value = F.col("value")
     if is_wide(encoding):
         reader = reader.options(encoding=java_name(encoding), lineSep=layout.line_end)
         edges = r"\A\ufeff" if layout.multiline else r"\A\ufeff|\r\z"
@@ -83,7 +85,8 @@ def join_quoted_lines(lines: DataFrame, dialect: Dialect, line_end: str) -> Data
             "from_inside": dialect.ends_inside_quotes(F.concat(F.lit('"'), content)).cast("int"),
         }
     )
-    from_outside, from_inside = F.col("from_outside"), F.col("from_inside")
+    from_outside = F.col("from_outside")
+    from_inside = F.col("from_inside")
     flips = ends.withColumn("flips", so_far(F.sum((from_outside > from_inside).cast("int"))))
     settled = F.when(from_outside == from_inside, from_outside + F.col("flips"))
     last_settled = F.coalesce(so_far(F.last(settled, ignorenulls=True)), F.lit(0))

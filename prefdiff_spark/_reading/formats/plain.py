@@ -25,8 +25,10 @@ _NUMBERS = ("rating", "weight", "epsilon")
 
 def test(sheet: Sheet, chosen: Chosen, decimal: str) -> tuple[Column | None, dict[str, int]]:
     """Whether a line is plain, or None if none can be; and how plain lines spell their ids."""
-    layout, sample = sheet.layout, sheet.sample()
-    separator, gap = layout.dialect.separator, literal(layout.dialect.separator)
+    layout = sheet.layout
+    sample = sheet.sample()
+    separator = layout.dialect.separator
+    gap = literal(layout.dialect.separator)
     spelling = {
         role: _spelling(sample[chosen[role]])
         for role in ID_ROLES
@@ -36,7 +38,8 @@ def test(sheet: Sheet, chosen: Chosen, decimal: str) -> tuple[Column | None, dic
     if not usual or layout.multiline or layout.format not in ("csv", "adjacency"):
         return None, {}
     if layout.format == "adjacency":
-        pattern, spelling = f"{_INTEGER}(?:{gap}{_INTEGER})*+(?:{gap})?", dict.fromkeys(ID_ROLES, 0)
+        pattern = f"{_INTEGER}(?:{gap}{_INTEGER})*+(?:{gap})?"
+        spelling = dict.fromkeys(ID_ROLES, 0)
     else:
         pattern = gap.join(_cell_patterns(sheet, chosen, spelling, decimal))
     line = F.col("value")
@@ -56,7 +59,8 @@ def _is_dated(sheet: Sheet, chosen: Chosen) -> bool:
 
 
 def _cell_patterns(sheet: Sheet, chosen: Chosen, ids: dict[str, int], decimal: str) -> list[str]:
-    layout, separator = sheet.layout, sheet.layout.dialect.separator
+    layout = sheet.layout
+    separator = sheet.layout.dialect.separator
     special = literal(separator) + r'"\\' + (r"\t" if separator == SPACES else "")
     # Java reads a byte that is not UTF-8 as U+FFFD.
     foreign = r"\p{Z}\ufeff\ufffd" if layout.accented else r"\x7f-\x{10ffff}"
@@ -83,8 +87,11 @@ def _cell_patterns(sheet: Sheet, chosen: Chosen, ids: dict[str, int], decimal: s
 
 def parse(lines: DataFrame, sheet: Sheet, chosen: Chosen) -> DataFrame:
     """The cells of lines that are all plain or blank. Numbers and times have their types."""
-    line, dialect, dated = F.col("value"), sheet.layout.dialect, _is_dated(sheet, chosen)
-    lines, separator = lines.where(~dialect.is_blank(line)), dialect.separator
+    line = F.col("value")
+    dialect = sheet.layout.dialect
+    dated = _is_dated(sheet, chosen)
+    lines = lines.where(~dialect.is_blank(line))
+    separator = dialect.separator
     if sheet.format == "adjacency":
         split = F.split(F.btrim(line, F.lit(separator)), literal(separator))
         cells = lines.select("file", split.alias("c"))

@@ -78,12 +78,12 @@ def leaves(kind: T.DataType, path: Path = ()) -> Iterator[Field]:
 def schema_of(fields: Iterable[Field], depth: int = 0) -> Any:
     """The least type that has these leaves."""
     members: dict[Any, list[Field]] = {}
-    for each in fields:
-        if len(each.path) == depth or (
-            isinstance(each.kind, T.MapType) and len(each.path) == depth + 1
+    for column in fields:
+        if len(column.path) == depth or (
+            isinstance(column.kind, T.MapType) and len(column.path) == depth + 1
         ):
-            return each.kind
-        members.setdefault(each.path[depth], []).append(each)
+            return column.kind
+        members.setdefault(column.path[depth], []).append(column)
     types = {step: schema_of(inner, depth + 1) for step, inner in members.items()}
     if EACH in types:
         return T.ArrayType(types[EACH])
@@ -92,14 +92,17 @@ def schema_of(fields: Iterable[Field], depth: int = 0) -> Any:
 
 def picked(rows: DataFrame, chosen: Chosen) -> DataFrame:
     """The leaves of the struct `record`, by role, in a row for each element of their arrays."""
-    kept, reached = [name for name in rows.columns if name != "record"], {Path(): F.col("record")}
+    kept = [name for name in rows.columns if name != "record"]
+    reached = {Path(): F.col("record")}
     for path in (f.path[:end] for f in chosen.values() for end in range(1, len(f.path) + 1)):
         if path[-1] is not EACH:
             reached[path] = reached[path[:-1]][path[-1]]
         elif path not in reached:
             rows = rows.withColumn(name := f"_{len(reached)}", F.explode_outer(reached[path[:-1]]))
             reached[path] = F.col(name)
-    return rows.select(*kept, *(reached[each.path].alias(role) for role, each in chosen.items()))
+    return rows.select(
+        *kept, *(reached[column.path].alias(role) for role, column in chosen.items())
+    )
 
 
 def folder_fields(file: File) -> list[Field]:

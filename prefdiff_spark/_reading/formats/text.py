@@ -21,17 +21,18 @@ from prefdiff_spark._reading.names import plain_name
 from prefdiff_spark._reading.options import MAX_LINE_BYTES, Request
 from prefdiff_spark._runtime.errors import DataError
 
-HEAD_BYTES = 2**16
+HEAD_BYTES = 2**16  # some hundreds of rows, and one request on an object store
 
 
 def sheet(file: File, peek: Peek, request: Request, seen: dict[bytes, Sheet]) -> Sheet | None:
     """A file that begins as one in `seen` takes its layout, which the survey checks anyway."""
-    size, head = HEAD_BYTES, peek(HEAD_BYTES)
+    size = HEAD_BYTES
+    head = peek(HEAD_BYTES)
     first = re.split(rb"(?<=[\r\n])", head, maxsplit=1)[0]
     first = first if re.search(rb"[A-Za-z]", first) else re.sub(rb"\d+", b"0", first)
     if first in seen and head.isascii():
         return seen[first]
-    while not (found := find_layout(head, len(head) < size, request, str(file))):
+    while not (recognised := find_layout(head, len(head) < size, request, str(file))):
         if len(head) < size:
             return None
         if size > MAX_LINE_BYTES:
@@ -40,12 +41,20 @@ def sheet(file: File, peek: Peek, request: Request, seen: dict[bytes, Sheet]) ->
                 "the limit of a line. Check that it is a table with one row on each line."
             )
         head = peek(size := min(size * 32, MAX_LINE_BYTES + 2))
-    layout, sample, above = found
+    layout, sample, above = recognised
     named = layout.header or layout.format != "csv"
-    own = Sheet(layout.format, str(file), tuple(sample), lambda: sample, layout, set(above), named)
-    own.padded = {f.name for f in sample if any(re.fullmatch(PADDED, text) for text in sample[f])}
+    new_sheet = Sheet(
+        layout.format, str(file), tuple(sample), lambda: sample, layout, set(above), named
+    )
+    new_sheet.padded = {
+        f.name for f in sample if any(re.fullmatch(PADDED, text) for text in sample[f])
+    }
     usual = layout.format == "csv" and len(above) == layout.header and head.isascii()
-    return seen.setdefault(first, own) if usual and layout.dialect.quotes != "backslash" else own
+    return (
+        seen.setdefault(first, new_sheet)
+        if usual and layout.dialect.quotes != "backslash"
+        else new_sheet
+    )
 
 
 def add_late_keys(source: Source, sheets: Sequence[Sheet], request: Request) -> None:
@@ -79,14 +88,18 @@ def read(
     is_plain, spelling = plain.test(sheet, chosen, request.options.decimal)
 
     def sequel(findings: Sequence[Row]) -> tuple[bool, list[Cells]]:
-        by_path = {unquote(urlsplit(found.file).path): found for found in findings}
+        by_path = {unquote(urlsplit(finding.file).path): finding for finding in findings}
         groups: dict[Layout, list[File]] = {}
         for file in sheet.files:
-            found = by_path.get(re.sub(r"^[^:/]+:(//[^/]*)?", "", file.path))
-            groups.setdefault(_mended(layout, found, request) if found else layout, []).append(file)
+            finding = by_path.get(re.sub(r"^[^:/]+:(//[^/]*)?", "", file.path))
+            groups.setdefault(_mended(layout, finding, request) if finding else layout, []).append(
+                file
+            )
         if [*groups] != [layout]:
-            mended = [replace(sheet, layout=each, files=files) for each, files in groups.items()]
-            return False, [read(source, each, chosen, request, complete) for each in mended]
+            mended = [
+                replace(sheet, layout=variant, files=files) for variant, files in groups.items()
+            ]
+            return False, [read(source, variant, chosen, request, complete) for variant in mended]
         if is_plain is None:
             return bool(findings), []
         rest = plain.parse(lines.where(is_plain) if findings else lines, sheet, chosen)
@@ -108,8 +121,11 @@ _CLUES = ("open_quote", "foreign_bytes", "accented")
 def _with_clues(cells: DataFrame, layout: Layout, roles: list[str], request: Request) -> DataFrame:
     """Adds the evidence that the head of a file misled, and the fault of a wrong encoding."""
     used = F.concat_ws("", *(role for role in roles if role != "event" or request.options.events))
-    content, dialect, utf8 = F.col("content"), layout.dialect, F.col("utf8")
-    garbled, accented = used.contains("\ufffd"), utf8 & ~is_ascii(used)
+    content = F.col("content")
+    dialect = layout.dialect
+    utf8 = F.col("utf8")
+    garbled = used.contains("\ufffd")
+    accented = utf8 & ~is_ascii(used)
     if layout.encoding == "utf-8":
         garbled = ~utf8 & garbled
     elif layout.encoding == WESTERN and layout.encoding_guessed:
@@ -124,12 +140,12 @@ def _with_clues(cells: DataFrame, layout: Layout, roles: list[str], request: Req
     return cells.withColumns({"fault": F.coalesce("fault", fault), "votes": vote, **clues})
 
 
-def _mended(layout: Layout, found: Row, request: Request) -> Layout:
+def _mended(layout: Layout, finding: Row, request: Request) -> Layout:
     """Each change is one way only, so the surveys of a file come to an end."""
     open_to_doubt = layout.encoding == "utf-8" and request.options.encoding is None
-    if open_to_doubt and found.foreign_bytes and not (layout.accented or found.accented):
-        encoding = guess_code_page(bytes(found.foreign_bytes))
+    if open_to_doubt and finding.foreign_bytes and not (layout.accented or finding.accented):
+        encoding = guess_code_page(bytes(finding.foreign_bytes))
         layout = replace(layout, encoding=encoding, encoding_guessed=True)
-    if found.votes > 0:
+    if finding.votes > 0:
         return replace(layout, dialect=replace(layout.dialect, quotes="backslash"))
-    return replace(layout, multiline=True) if found.open_quote else layout
+    return replace(layout, multiline=True) if finding.open_quote else layout

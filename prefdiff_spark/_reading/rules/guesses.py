@@ -66,8 +66,10 @@ def _is_shared(values: Sequence[str], partners: Sequence[str]) -> bool:
 
 def doubt(role: str, field: Field, other: Field, rivals: Sequence[Field], sample: Sample) -> str:
     """What a column seems to hold in place of the role's ids, if anything. `other` is an id."""
-    values, partners = sample.get(field, []), sample.get(other, [])
-    distinct, spare = len({*values}), [sample.get(rival, []) for rival in rivals]
+    values = sample.get(field, [])
+    partners = sample.get(other, [])
+    distinct = len({*values})
+    spare = [sample.get(rival, []) for rival in rivals]
     if _mostly(DATE, values):
         return "times"
     if distinct <= 20 and _mostly(_EVENTS, {*values}):
@@ -127,9 +129,9 @@ def guess_id(role: str, sheet: Sheet, other: Field, free: Sequence[Field]) -> Fi
             return None if keyed else beside
         if not rivals and _is_shared(sample.get(beside, []), sample.get(other, [])):
             return beside
-    found = keyed if len(rivals) == 1 else [field for field in keyed if field in likely]
-    shared = len(found) == 1 and _is_shared(sample[found[0]], sample.get(other, []))
-    return found[0] if shared or (len(found) == 1 and found[0] in likely) else None
+    fitting = keyed if len(rivals) == 1 else [field for field in keyed if field in likely]
+    shared = len(fitting) == 1 and _is_shared(sample[fitting[0]], sample.get(other, []))
+    return fitting[0] if shared or (len(fitting) == 1 and fitting[0] in likely) else None
 
 
 def _is_unlikely(field: Field) -> bool:

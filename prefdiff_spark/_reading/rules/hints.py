@@ -43,18 +43,19 @@ def hints(role: str, sheet: Sheet, request: Request) -> dict[Field, Hint]:
         place = [*request.id_types].index(role)
         return {field: Hint.EXACT if field.path == (place,) else Hint.NONE for field in fields}
     attributes = {given_field(name, sheet, request) for name in request.attributes}
-    found = {}
+    hinted = {}
     for field in fields:
         hint = _hint(role, field, request)
         if field not in attributes and hint is not None:
-            found[field] = hint
+            hinted[field] = hint
         elif hint is not None and hint != Hint.NONE:  # as with --max-per product_id=1
-            found[field] = Hint.LIKELY
-    return found
+            hinted[field] = Hint.LIKELY
+    return hinted
 
 
 def _hint(role: str, field: Field, request: Request) -> Hint | None:
-    name, links_name = plain_name(field.name), request.id_names.get(role, role)
+    name = plain_name(field.name)
+    links_name = request.id_names.get(role, role)
     if name == role:
         return Hint.EXACT
     if name == plain_name(links_name) != "id":

@@ -65,8 +65,8 @@ def refuse_lost_zeros(rows: DataFrame, role: str) -> None:
     habits = [F.max(F.col(role).like(spelling)) for spelling in ("0_%", "%.0%")]
     files = ids.groupBy("file").agg(*habits).collect()
     for habit in (1, 2):
-        if 0 < len(own := [found.file for found in files if found[habit]]) < len(files):
-            padded = F.col("file").isin(own)
+        if 0 < len(with_habit := [row.file for row in files if row[habit]]) < len(files):
+            padded = F.col("file").isin(with_habit)
             _refuse_twins(ids.where(padded), ids.where(~padded), role, chance=1)
 
 

@@ -71,29 +71,32 @@ def _own_choice(sheet: Sheet, request: Request, settled: Chosen) -> dict[str, Fi
     if len({*given.values()}) < len(given) and not request.side_table:
         flags = ", ".join(f"--{role}-col" for role in given)
         raise SettingsError(f"Two of {flags} name one column of {sheet.where}. Give each its own.")
-    found = {**given, **settled}
+    choice = {**given, **settled}
     order = [r for r in roles if r in NAMES] if len({*ID_ROLES} & {*roles}) < 2 else _LINK_ROLES
     places = dict(zip(order, (field for field in sheet.fields if not field.folder), strict=False))
-    for role in [role for role in roles if role in NAMES and role not in found]:
-        taken = [*found.values()]
+    for role in [role for role in roles if role in NAMES and role not in choice]:
+        taken = [*choice.values()]
         if request.side_table and role in ID_ROLES:  # an id may be an attribute too
-            taken = [found[other] for other in ID_ROLES if other in found]
+            taken = [choice[other] for other in ID_ROLES if other in choice]
         elif request.side_table:
             taken = []
         free = [field for field in sheet.fields if field not in taken]
         if request.column_given(role) and role in request.required and not request.side_table:
             continue
         place = None if sheet.named else places.get(role)
-        if (
-            place in free
-            and place
-            and (role != "time" or role in request.required or guesses.holds_times(place, sheet))
-        ):
-            if role in request.required or role == "time" or len(sheet.fields) == len(places):
-                found[role] = place
-        elif field := _by_name(role, sheet, free, found, request):
-            found[role] = field
-    return found
+        is_needed = role in request.required
+        is_free = place in free
+        if place and is_free and role == "time":
+            if is_needed or guesses.holds_times(place, sheet):
+                choice[role] = place
+                continue
+        elif place and is_free:
+            if is_needed or len(sheet.fields) == len(places):  # no other column could be meant
+                choice[role] = place
+            continue
+        if field := _by_name(role, sheet, free, choice, request):
+            choice[role] = field
+    return choice
 
 
 def given_field(role: str, sheet: Sheet, request: Request) -> Field | None:
@@ -132,22 +135,26 @@ def _at_position(name: str | None, sheet: Sheet) -> Field | None:
 def name_rank(role: str, field: Field) -> tuple[int, ...] | None:
     """Lower is more certain. `user.id` and `properties.user_id` come after any whole name."""
     *parents, last = field.name.split(".")
-    spellings = [field.name, *["".join(parents[-1:]) + last, last] * bool(parents)]
-    if role not in ID_ROLES and (EACH in field.path or has_word(" ".join(parents), _OWNERS)):
-        spellings = spellings[: EACH not in field.path]
+    is_someone_elses = role not in ID_ROLES and has_word(" ".join(parents), _OWNERS)
+    if role not in ID_ROLES and EACH in field.path:  # an element's time or rating is not the row's
+        return None
+    spellings = [field.name]
+    if parents and not is_someone_elses:
+        spellings += [parents[-1] + last, last]
     ranks = [
         (min(at, 1), r) for at, name in enumerate(spellings) if (r := rank(role, name)) is not None
     ]
-    if role == "time" and not ranks and not has_word(field.name, _OTHER_TIMES) and spellings:
-        clock = has_word(last, "timestamp tstamp datetime time ts at") or isinstance(
-            field.kind, KINDS[:2]
-        )
-        ranks = [(2, not clock)] * (clock or has_word(last, "date"))
+    if role == "time" and not ranks and not has_word(field.name, _OTHER_TIMES):
+        is_timestamp = isinstance(field.kind, KINDS[:2])
+        if is_timestamp or has_word(last, "timestamp tstamp datetime time ts at"):
+            ranks = [(2, 0)]
+        elif has_word(last, "date"):
+            ranks = [(2, 1)]
     return (field.folder, *min(ranks)) if ranks else None
 
 
 def _by_name(
-    role: str, sheet: Sheet, free: Sequence[Field], found: dict[str, Field], request: Request
+    role: str, sheet: Sheet, free: Sequence[Field], choice: dict[str, Field], request: Request
 ) -> Field | None:
     ranks = {field: at for field in free if (at := name_rank(role, field))}
     if request.side_table and role in ID_ROLES:
@@ -166,8 +173,8 @@ def _by_name(
     rivals = [field for field in known[1:] if has_word(field.name, f"{KEYS} sku")]
     if not best or role not in ID_ROLES:
         return best or None
-    lines = role == "item" and rivals and "user" in found  # as in a table of order lines
-    if not (lines and guesses.doubt(role, best, found["user"], rivals, sheet.sample())):
+    lines = role == "item" and rivals and "user" in choice  # as in a table of order lines
+    if not (lines and guesses.doubt(role, best, choice["user"], rivals, sheet.sample())):
         rivals = guesses.likelier(role, best, free, sheet)
     return _only(role, [best, *rivals], sheet, request)
 
@@ -205,22 +212,22 @@ def _guess(role: str, sheet: Sheet, choice: dict[str, Field], request: Request) 
 
 
 def _counterpart(
-    role: str, sheet: Sheet, own: Field | None, lead: Sheet, best: Field, request: Request
+    role: str, sheet: Sheet, current: Field | None, lead: Sheet, best: Field, request: Request
 ) -> Field:
     """A sheet's column for the role, given the best that any sheet has."""
     names = {plain_name(field.name) for field in lead.fields}
-    if own and (
-        plain_name(own.name) == plain_name(best.name)
+    if current and (
+        plain_name(current.name) == plain_name(best.name)
         or role == "time"
         or request.column_given(role)
     ):
-        return own
+        return current
     if same := [field for field in sheet.fields if plain_name(field.name) == plain_name(best.name)]:
         return same[0]
-    if own and plain_name(own.name) not in names:  # the column may have been renamed
-        alike = role not in ID_ROLES or plain_name(own.name)[:4] == plain_name(best.name)[:4]
-        if alike or {*sheet.sample().get(own, [])} & {*lead.sample().get(best, [])} - {""}:
-            return own
+    if current and plain_name(current.name) not in names:  # the column may have been renamed
+        alike = role not in ID_ROLES or plain_name(current.name)[:4] == plain_name(best.name)[:4]
+        if alike or {*sheet.sample().get(current, [])} & {*lead.sample().get(best, [])} - {""}:
+            return current
     elif sheet.format == lead.format == "jsonl":
         return best  # objects leave out keys, and those below the head may have it
     if role in request.required and any(plain_name(f.name) not in names for f in sheet.fields):
@@ -243,10 +250,12 @@ def _check(sheet: Sheet, choice: dict[str, Field], request: Request) -> None:
     # Each value of an attribute goes with the id, whichever array it is in.
     paired = [field for role, field in choice.items() if role not in request.attributes]
     arrays = [tuple(f.path[: at + 1] for at, s in enumerate(f.path) if s is EACH) for f in paired]
-    unpaired = any(each != max(arrays, key=len)[: len(each)] for each in arrays)
+    unpaired = any(nesting != max(arrays, key=len)[: len(nesting)] for nesting in arrays)
     for role, field in choice.items():
         kind = field.kind.valueType if isinstance(field.kind, T.MapType) else field.kind
-        usable = (T.StringType, T.NumericType, T.NullType, T.BinaryType, *KINDS * (role == "time"))
+        usable: tuple[type, ...] = (T.StringType, T.NumericType, T.NullType, T.BinaryType)
+        if role == "time":
+            usable += KINDS
         is_measure = role in (*_LINK_ROLES, "weight", "epsilon")
         seems = ""
         if not isinstance(kind, usable if is_measure else (T.AtomicType, T.NullType)):
@@ -259,9 +268,8 @@ def _check(sheet: Sheet, choice: dict[str, Field], request: Request) -> None:
             sheet.named or request.side_table or request.column_given(role)
         ):
             rivals = [f for f in sheet.fields if f not in (choice["user"], choice["item"])]
-            seems = guesses.doubt(
-                role, field, choice[ID_ROLES[role == "user"]], rivals, sheet.sample()
-            )
+            other = choice["item" if role == "user" else "user"]
+            seems = guesses.doubt(role, field, other, rivals, sheet.sample())
         if seems:
             raise DataError(
                 f"{field.name!r} of {sheet.where} seems to hold {seems}, and so is not taken as "
@@ -292,9 +300,9 @@ def _missing(role: str, sheet: Sheet, choice: dict[str, Field], request: Request
     return DataError(f"{sheet.where} has no {what}. {_listing(sheet)} {fix}")
 
 
-def _fix(role: str, request: Request, more: str = "") -> str:
+def _fix(role: str, request: Request, other_flag: str = "") -> str:
     if not request.side_table:
-        return f"Pass --{role}-col{more}, with a name or a position from 1."
+        return f"Pass --{role}-col{other_flag}, with a name or a position from 1."
     if role in ID_ROLES:
         return f"Pass --side-{role}-col, or add a header that names it."
     return "Add a header that names it."
@@ -306,9 +314,9 @@ def _listing(sheet: Sheet) -> str:
         if sheet.named
         else ["".join(v[:1]) for v in sheet.sample().values()]
     )
-    some = ", ".join(repr(name[:60]) for name in names[:60])
+    shown = ", ".join(repr(name[:60]) for name in names[:60])
     if len(names) > 60:
-        some += ", ..."
+        shown += ", ..."
     if sheet.named:
-        return f"Its columns are {some}."
-    return f"It was read with no header (see --header and --separator); its first row is {some}."
+        return f"Its columns are {shown}."
+    return f"It was read with no header (see --header and --separator); its first row is {shown}."

@@ -56,7 +56,9 @@ class KnownIds:
     """The links' users or items, as text."""
 
     def __init__(self, links: DataFrame, role: str, cleanup: ExitStack) -> None:
-        self._links, self._role, self._cleanup = links, role, cleanup
+        self._links = links
+        self._role = role
+        self._cleanup = cleanup
         self.are_integers = isinstance(links.schema[role].dataType, T.IntegralType)
 
     @cached_property
@@ -140,7 +142,8 @@ def _screened(hinted: dict[Field, Hint], sheet: Sheet, known: KnownIds) -> dict[
     """The columns that are worth a pass over the table, judged by its first rows."""
     if len(hinted) <= 1 and Hint.NONE not in hinted.values():
         return hinted
-    sample, heads = sheet.sample(), {}
+    sample = sheet.sample()
+    heads = {}
     for field, hint in hinted.items():
         head = {text for text in sample.get(field, [])[:_SAMPLED_ROWS] if text}
         if known.are_integers:

@@ -27,7 +27,7 @@ _NO_TIME = (
 
 
 @dataclass(frozen=True)
-class Part:
+class Survey:
     """Cells of one table that are read alike, and what the survey found in them."""
 
     cells: DataFrame  # with `fault`, and each reading of numbers and times (`rating_point`, ...)
@@ -35,9 +35,10 @@ class Part:
     spelling: dict[str, int]  # of the ids that come from text
 
 
-def examine(source: Cells, request: Request, cleanup: ExitStack) -> Part:
+def examine(source: Cells, request: Request, cleanup: ExitStack) -> Survey:
     """Typed cells with nothing to settle are not surveyed: their faults stop a later pass."""
-    frame, parsed = source.frame, "fault" in source.frame.columns
+    frame = source.frame
+    parsed = "fault" in source.frame.columns
     roles = [role for role in (*request.required, *request.optional) if role in frame.columns]
     kinds = {role: frame.schema[role].dataType for role in roles}
     frame = frame if parsed else frame.withColumns({"span": F.lit(1), "fault": F.lit(None)})
@@ -57,11 +58,13 @@ def examine(source: Cells, request: Request, cleanup: ExitStack) -> Part:
     frame = frame.withColumn("content", brief)
     frame = persisted(frame, cleanup) if source.costly else frame
     if not (parsed or WAYS.keys() & texts or request.options.max_malformed):
-        return Part(frame, None, dict(source.spelling))
+        return Survey(frame, None, dict(source.spelling))
     spelled = [role for role in checked if parsed]
     findings = frame.groupBy("file").agg(*_facts(roles, spelled), *source.clues).collect()
-    found = {role: max((f[role] or INTEGER for f in findings), default=INTEGER) for role in spelled}
-    return Part(frame, findings, {**source.spelling, **found})
+    spelling = {
+        role: max((f[role] or INTEGER for f in findings), default=INTEGER) for role in spelled
+    }
+    return Survey(frame, findings, {**source.spelling, **spelling})
 
 
 def _cleaned(role: str, kind: T.DataType, parsed: bool) -> Column:
@@ -82,8 +85,11 @@ def _cleaned(role: str, kind: T.DataType, parsed: bool) -> Column:
 
 
 def _with_readings(frame: DataFrame, role: str, request: Request) -> DataFrame:
-    (option, *ways), kind, value = WAYS[role], frame.schema[role].dataType, F.col(role)
-    written, certain = isinstance(kind, T.StringType), F.col(f"{role}_certain")
+    (option, *ways) = WAYS[role]
+    kind = frame.schema[role].dataType
+    value = F.col(role)
+    written = isinstance(kind, T.StringType)
+    certain = F.col(f"{role}_certain")
     read: Callable[[Column, str], Column] = times.time_under if role == "time" else _number_under
     if role == "time":
         frame = frame.withColumn("time_certain", times.certain_time(value, kind, request.ordinal))
@@ -95,7 +101,7 @@ def _with_readings(frame: DataFrame, role: str, request: Request) -> DataFrame:
     text = F.when(certain.isNull(), times.respelled(value) if role == "time" else value)
     allowed = [way for way in ways if getattr(request.options, option) in ("auto", way)]
     readings = {way: read(F.col("_text"), way) if way in allowed else F.lit(None) for way in ways}
-    readings = {f"{role}_{way}": F.coalesce(certain, each) for way, each in readings.items()}
+    readings = {f"{role}_{way}": F.coalesce(certain, reading) for way, reading in readings.items()}
     return frame.withColumn("_text", text).withColumns(readings).drop("_text")
 
 
@@ -114,13 +120,16 @@ def _finite(number: Column) -> Column:
 
 def measure(role: str, way: str = "") -> Column:
     """A number or time read in this way or, where only the other way can read it, in that."""
-    return F.coalesce(*[f"{role}_{each}" for each in sorted(WAYS[role][1:], key=way.__ne__)])
+    return F.coalesce(
+        *[f"{role}_{other_way}" for other_way in sorted(WAYS[role][1:], key=way.__ne__)]
+    )
 
 
 def _faults(roles: Sequence[str], request: Request) -> list[Column]:
     present = [F.isnotnull(role) for role in ID_ROLES if role in roles]
     whole = reduce(Column.__and__, present, F.lit(True))
-    faults, link = [F.lit(None).cast("string")], whole
+    faults = [F.lit(None).cast("string")]
+    link = whole
     for role in (role for role in roles if role in WAYS and role != "time"):
         unread = whole & F.isnotnull(role) & measure(role).isNull()
         flag = "" if role == "epsilon" else f" (see --{role}-col)"
@@ -136,7 +145,8 @@ def _faults(roles: Sequence[str], request: Request) -> list[Column]:
             F.when((whole if request.all_timed else link) & measure("time").isNull(), _NO_TIME)
         )
     if "time" in roles and request.future:
-        time, (start, end) = F.least("time_dmy", "time_mdy"), request.future
+        time = F.least("time_dmy", "time_mdy")
+        (start, end) = request.future
         late = (time > F.lit(start)) & (time < F.lit(end) if end else F.lit(True))
         faults.append(F.when(link & late, "is dated in the future (--until cuts such rows off)"))
     return faults
@@ -164,12 +174,14 @@ def _facts(roles: Sequence[str], spelled: Sequence[str]) -> list[Column]:
     return facts
 
 
-def settle(role: str, parts: Sequence[Part], options: ReadOptions, where: str) -> str | None:
+def settle(role: str, parts: Sequence[Survey], options: ReadOptions, where: str) -> str | None:
     """The way to read a column, as the user says or as it shows itself; None if any will do."""
     option, *ways = WAYS[role]
     if (given := getattr(options, option)) != "auto":
         return given
-    evidence = [found[role] for part in parts for found in part.findings or [] if role in found]
+    evidence = [
+        finding[role] for part in parts for finding in part.findings or [] if role in finding
+    ]
     first, second, either = (max((e[at] or "" for e in evidence), default="") for at in range(3))
     fix = "Pass " + " or ".join(f"--{option.replace('_', '-')} {way}" for way in ways) + "."
     if first and second and (either or role == "time"):
@@ -179,16 +191,18 @@ def settle(role: str, parts: Sequence[Part], options: ReadOptions, where: str) -
     return ways[bool(second)] if second or either else None
 
 
-def count_malformed(parts: Sequence[Part], allowed: float) -> int:
+def count_malformed(parts: Sequence[Survey], allowed: float) -> int:
     """The number of malformed rows, if their share is allowed."""
-    findings = [found for part in parts for found in part.findings or []]
-    malformed = sum(found.malformed or 0 for found in findings)
-    share = malformed and malformed / (malformed + sum(found.sound for found in findings))
+    findings = [finding for part in parts for finding in part.findings or []]
+    malformed = sum(finding.malformed or 0 for finding in findings)
+    share = malformed and malformed / (malformed + sum(finding.sound for finding in findings))
     if share <= allowed:
         return malformed
     fix = "Mend it, or allow a share of such rows with --max-malformed SHARE."
     fix = f"That is a share of {share:.3g}, above --max-malformed {allowed:g}." if allowed else fix
-    first = min((found for found in findings if found.malformed), key=lambda found: found.file)
+    first = min(
+        (finding for finding in findings if finding.malformed), key=lambda finding: finding.file
+    )
     raise DataError(
         f"{shown_uri(first.file)}: a malformed row {first.example.fault}: "
         f"{excerpt(first.example.content)}. Malformed rows in all: {malformed:,}. {fix}"

@@ -24,7 +24,9 @@ _AFTERNOON = "\x01"
 
 def parse_time(text: str) -> datetime:
     """An ISO date or date-time, or an epoch in any unit, as a time in UTC."""
-    digits = text.strip() + "0" * (14 - len(text.strip())) * (len(text.strip()) in (8, 10, 12))
+    digits = text.strip()
+    if len(digits) in (8, 10, 12):  # perhaps yyyyMMddHHmmss, without its last fields
+        digits = digits.ljust(14, "0")
     spelled = re.sub(_COMPACT + r"(?!\d)", r"\1-\2-\3T\4:\5:\6", digits)
     with suppress(ValidationError):
         if re.match(r"\d{4}-", spelled):

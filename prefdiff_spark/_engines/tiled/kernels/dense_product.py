@@ -82,7 +82,9 @@ def _emit_prefetch(builder: Any, address: Any) -> None:
     pointer = ir.IntType(8).as_pointer()
     signature = ir.FunctionType(ir.VoidType(), [pointer, int32, int32, int32])
     prefetch = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0i8")
-    to_read, keep_in_all_caches, is_data = int32(0), int32(3), int32(1)
+    to_read = int32(0)
+    keep_in_all_caches = int32(3)
+    is_data = int32(1)
     builder.call(
         prefetch, [builder.bitcast(address, pointer), to_read, keep_in_all_caches, is_data]
     )

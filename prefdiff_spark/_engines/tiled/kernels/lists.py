@@ -15,7 +15,7 @@ from prefdiff_spark._engines.tiled.kernels.top_k import (
     tie_index_of,
 )
 
-OPEN_SEGMENT = 0  # allows every listable item
+OPEN_SEGMENT_INDEX = 0  # allows every listable item
 NO_GROUP = -1  # of an item that is never capped
 _NO_SLOT = -1
 
@@ -44,10 +44,11 @@ class Lists(NamedTuple):
 def offer(lists: Lists, constraints: Constraints, user: int, key: np.int64) -> None:
     """Let an item enter a user's list if it may. It must be listable, and not excluded."""
     indptr, keys = lists.top_k
-    first, end = indptr[user], indptr[user + 1]
+    first = indptr[user]
+    end = indptr[user + 1]
     if first < end and key > keys[first] and key > lists.seed_thresholds[user]:
         slot = first
-        if constraints.is_capped or lists.segment[user] != OPEN_SEGMENT:
+        if constraints.is_capped or lists.segment[user] != OPEN_SEGMENT_INDEX:
             slot = _slot_within_constraints(lists, constraints, user, key)
         if slot != _NO_SLOT:
             replace_key(keys, first, end, slot, key)
@@ -112,7 +113,7 @@ def _slot_within_constraints(
     """The slot that an item may take: the list's least, or its group's least if that is full."""
     tie_index = tie_index_of(key)
     segment = lists.segment[user]
-    if segment != OPEN_SEGMENT and not _row_has(constraints.allowed, segment, tie_index):
+    if segment != OPEN_SEGMENT_INDEX and not _row_has(constraints.allowed, segment, tie_index):
         return _NO_SLOT
     indptr, keys = lists.top_k
     group = constraints.groups[tie_index]

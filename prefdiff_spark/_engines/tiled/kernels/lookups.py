@@ -66,7 +66,8 @@ def largest_terms(
             continue
         weights = _as_dense(columns, column, scratch)
         for pair in range(pairs_indptr[column], pairs_indptr[column + 1]):
-            first, end = terms.indptr[pair], terms.indptr[pair + 1]
+            first = terms.indptr[pair]
+            end = terms.indptr[pair + 1]
             for at in row_range(start.indptr, user_of_pair[pair]):
                 item = start.indices[at]
                 term = weights[item] * start.data[at] if start.has_data else weights[item]

@@ -51,7 +51,8 @@ class Rows(NamedTuple):
 def scale(rows: Rows, by_item: np.ndarray, by_row: np.ndarray) -> None:
     """Multiply each value by its item's factor and its row's."""
     for row in range(len(rows.lengths)):
-        indices, data = rows.indices[rows.starts[row] :], rows.data[rows.starts[row] :]
+        indices = rows.indices[rows.starts[row] :]
+        data = rows.data[rows.starts[row] :]
         if rows.is_dense[row]:
             for item in range(rows.lengths[row]):
                 data[item] *= by_item[item] * by_row[row]

@@ -61,7 +61,8 @@ def select_from_rows(
     probe              users × items; its data receives the probes' scores
     net_above          by probe; written if `count_ranks`
     """
-    scores, is_excluded = scratch.scores, scratch.is_excluded
+    scores = scratch.scores
+    is_excluded = scratch.is_excluded
     for row in range(len(rows.lengths)):
         user = first_user + row
         _write_scores(rows, row, sink, scores)
@@ -85,7 +86,8 @@ def select_from_rows(
 
 @kernel
 def _write_scores(rows: Rows, row: int, sink: np.ndarray, scores: np.ndarray) -> None:
-    items, sums = rows.indices[rows.starts[row] :], rows.data[rows.starts[row] :]
+    items = rows.indices[rows.starts[row] :]
+    sums = rows.data[rows.starts[row] :]
     if rows.is_dense[row]:
         for item in range(len(scores)):
             scores[item] = sums[item] * sink[item]

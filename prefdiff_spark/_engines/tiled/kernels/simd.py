@@ -41,7 +41,8 @@ def sum_rows(table: np.ndarray, start: CSR, user: int, out: np.ndarray) -> None:
     start   users × items
     out     PANEL_WIDTH float32, or N_BOUNDS of them
     """
-    first, end = start.indptr[user], start.indptr[user + 1]
+    first = start.indptr[user]
+    end = start.indptr[user + 1]
     if end - first > MOST_TERMS:
         sum_many_rows(table, start, first, end, out)
     else:
@@ -95,8 +96,11 @@ def _vector_sum(
         def array(at: int) -> Any:
             return context.make_array(signature.args[at])(context, builder, arguments[at])
 
-        table, indices, out = array(0), array(1), array(5)
-        first, end = arguments[3], arguments[4]
+        table = array(0)
+        indices = array(1)
+        out = array(5)
+        first = arguments[3]
+        end = arguments[4]
         rows = builder.bitcast(table.data, row_type.as_pointer())
         sums = cgutils.alloca_once(builder, sums_type)
         builder.store(ir.Constant(sums_type, None), sums)

@@ -126,7 +126,8 @@ def _users_to_sparse_row(
 ) -> None:
     """Move these users' resource to a sparse row, which is unpacked into `sums` meanwhile."""
     indptr, indices, data, has_data = user_items
-    row_items, row_sums = rows.indices[rows.starts[row] :], rows.data[rows.starts[row] :]
+    row_items = rows.indices[rows.starts[row] :]
+    row_sums = rows.data[rows.starts[row] :]
     length = rows.lengths[row]
     for at in range(length):  # from earlier blocks of the graph
         sums[row_items[at]] = row_sums[at]

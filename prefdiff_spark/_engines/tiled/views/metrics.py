@@ -44,8 +44,8 @@ def placements(
         yield {
             "trial": trial,
             "user": ids_at(block.users, users[shown]),
-            "held": block.n_seen[users[shown]],
-            "asked": probe.lengths[users[shown]],
+            "n_seen": block.n_seen[users[shown]],
+            "n_probes": probe.lengths[users[shown]],
             "degree": data.item_vectors(trial).degree[probe.indices[shown]].astype(np.int64),
             "ranking_score": ranking_score[shown],
             "rank": pa.array(rank[shown], mask=~is_hit[shown]),
