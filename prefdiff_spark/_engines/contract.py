@@ -71,6 +71,7 @@ class Query:
     among: Mapping[int, int] | None = None  # or among only so many items, by split
 
     def of_trials(self, numbers: Sequence[int]) -> "Query":
+        """Some trials, numbered anew. Only for all of them, or where there are no `targets`."""
         return replace(self, trials=[self.trials[number] for number in numbers])
 
     def catalogues(self, whole: int) -> list[int]:
@@ -83,7 +84,7 @@ class Ranking(ABC):
 
     @abstractmethod
     def lists(self) -> DataFrame:
-        """trial, user, item, rank, score, and `because` if the query asks for reasons."""
+        """trial, user, item, rank, score, and `because` if the query has `explain`."""
 
     @abstractmethod
     def placements(self, listed_only: bool = False) -> DataFrame:
@@ -146,7 +147,10 @@ class Engine(ABC):
 
     @abstractmethod
     def rank(self, query: Query, cache: ExitStack, neighbours: int | None = None) -> Ranking:
-        """With `neighbours`, score through only so many of each item's `similar` weights."""
+        """With `neighbours`, score through only so many of each item's `similar` weights.
+
+        An engine knows no visits, so a query with a `Repeat` goes to `above.repeat.rank` instead.
+        """
 
     def similar(self, trials: Sequence[Trial], top: int, cache: ExitStack) -> DataFrame:
         """trial, item, neighbour, rank, score: the list of a user who holds only that item."""
@@ -154,7 +158,10 @@ class Engine(ABC):
 
     @abstractmethod
     def holding_out(self, holdout: Holdout, cache: ExitStack) -> "Engine":
-        """An engine on these training links alone, of which some become probe links."""
+        """An engine on these training links alone, of which some become probe links.
+
+        It serves `rank` and the sizes. Its `rows` and `targets` may still be this engine's.
+        """
 
     @abstractmethod
     def seconds(self, trial: Trial) -> float:
@@ -218,7 +225,7 @@ class Engine(ABC):
         )
 
     def targets(self, query: Query, unmerged: bool = False) -> DataFrame:
-        """The rows of the users whose lists are made. Only `unmerged` ones keep every visit."""
+        """The rows of the users whose lists are made. Only `unmerged` ones surely keep every visit."""
         if query.targets is not None:
             return query.targets
         return self._of_targets(self.unmerged if unmerged else self.rows, query)

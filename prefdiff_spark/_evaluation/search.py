@@ -12,7 +12,7 @@ from prefdiff_spark._method.equations import GRIDS, HALF_LIVES
 from prefdiff_spark._method.method import Method, scorer, untuned, with_values
 from prefdiff_spark._method.weights import Diffusion, Scorer
 
-# In grid points: the first round's step, the step along a parameter that costs no new sums, and
+# In grid points: the first round's step, the step along a parameter that costs no new product, and
 # how far around the best point a later round looks.
 COARSE_STEP = 5
 CHEAP_STEP = 2
@@ -28,9 +28,10 @@ class Search:
 
     Measure the `weights` of each of `next_points`, and `record` the values, until none is left.
 
-    Settings that differ in their sinks alone share their sums, and so cost little. Only M ties the
-    sums to ε and the half-life, so a round holds M fixed at one point, the anchor. That is first
-    the middle of the grid with no half-life, and then the best point.
+    The costly part of a score is the matrix product before the sink. Settings that differ only in
+    their sinks share it. ε and the half-life are in the sink, but also in each user's M. So a round
+    holds M fixed at one point, the anchor, and one product then serves all their values. The anchor
+    is first the middle of the grid with no half-life, and then the best point.
     """
 
     def __init__(self, method: Method, objective: str, sharing: bool = True) -> None:
@@ -46,9 +47,9 @@ class Search:
             for name, grid in self._grids.items()
         )
         self._anchors = [start]
-        # One step along each parameter shows whether it shares the sums, and whether it is in M.
+        # One step along each parameter shows whether it shares the product, and whether it is in M.
         steps = [(*start[:n], index - 1, *start[n + 1 :]) for n, index in enumerate(start)]
-        self._is_cheap = [self._sharing and self._shares_sums(start, step) for step in steps]
+        self._is_cheap = [self._sharing and self._shares_product(start, step) for step in steps]
         self._is_in_m = [self.weights(step) != scorer(self.at(step)) for step in steps]
 
         self._values: dict[Point, float] = {}  # under the present anchor
@@ -118,7 +119,7 @@ class Search:
         allowed = 0 if len(self._anchors) == 1 else NEAR
         return distance > allowed and len(self._anchors) < MOST_ANCHORS
 
-    def _shares_sums(self, one: Point, other: Point) -> bool:
+    def _shares_product(self, one: Point, other: Point) -> bool:
         return replace(self.weights(one), sink=self.weights(other).sink) == self.weights(other)
 
     def _around(self, centre: Point, radius: int) -> Iterator[Point]:

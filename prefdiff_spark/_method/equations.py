@@ -36,7 +36,7 @@ GRIDS |= dict.fromkeys(HALF_LIVES, (*(2.0**n for n in range(-2, 11)), math.inf))
 @dataclass(frozen=True)
 class Definition:
     equation: Callable[..., Scorer]
-    fallback: dict[str, float]  # in the order of the equation's arguments
+    fallback: dict[str, float]
 
 
 METHODS: dict[str, Definition] = {}

@@ -146,7 +146,10 @@ def with_fallback(method: Method) -> Method:
 
 def scorer(method: Method) -> Scorer:
     values = with_fallback(method).parameters
-    plain = METHODS[method.name].equation(*(values[name] for name in parameters_of(method.name)))
+    keywords = {
+        name.replace("lambda", "lambda_"): values[name] for name in parameters_of(method.name)
+    }
+    plain = METHODS[method.name].equation(**keywords)
     days = (values.get(name, math.inf) for name in HALF_LIVES)
     return plain.timed(*(None if math.isinf(value) else value for value in days))
 

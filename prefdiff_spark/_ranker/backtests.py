@@ -57,16 +57,18 @@ class Backtests:
 
         trials: list[Trial] = []
         shares = {}
+        # Longer lists bring more candidates, so fewer users keep the sample to its size.
+        sample_users = SAMPLE_USERS * MAIN_LENGTH / max(goal.top, MAIN_LENGTH)
         for numbers, (split, method) in zip(self._trials, settings, strict=True):
             sizes = {n: size for n, size in past.sizes.items() if n // MOST_WINDOWS == split}
             usable = sorted(n for n, size in sizes.items() if size.links and size.probe_users)
             for n in usable:
                 numbers.append(len(trials))
                 trials.append(past.trial(method, n))
-                shares[n] = min(SAMPLE_USERS / len(usable) / sizes[n].probe_users, 1.0)
+                shares[n] = min(sample_users / len(usable) / sizes[n].probe_users, 1.0)
         if trials:
             eligible = Eligibility(keep_seen=goal.keep_seen)
-            query = Query(trials, MAIN_LENGTH, probe_user_share=shares, eligible=eligible)
+            query = Query(trials, goal.top, probe_user_share=shares, eligible=eligible)
             self._table = keep(_labelled(past, query, cache, goal.neighbours), cache)
 
     def sample(self, setting: int) -> pd.DataFrame:

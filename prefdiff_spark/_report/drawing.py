@@ -48,7 +48,7 @@ SERIES = list(_PENS.values())[:4]  # for curves that are not methods
 
 
 def pen_of(method: str) -> Pen:
-    return _PENS.get(method, Pen(BLACK, "circle-open"))
+    return _PENS.get(method, Pen(BLACK, "octagon"))
 
 
 def pens_of(methods: Mapping[str, str]) -> dict[str, Pen]:

@@ -25,11 +25,11 @@ from prefdiff_spark._engines.tiled.packing import route_rows
 from prefdiff_spark._engines.tiled.partitioning import to_partitions
 from prefdiff_spark._engines.tiled.plan import PathsPass, deal
 from prefdiff_spark._engines.tiled.segments import Segments
-from prefdiff_spark._engines.tiled.selector import Candidates
+from prefdiff_spark._engines.tiled.selector import ShardLists
 from prefdiff_spark._engines.tiled.stages import unstack
 from prefdiff_spark._engines.tiled.transfer import TransferMatrix
+from prefdiff_spark._engines.tiled.views.because import lists_with_because
 from prefdiff_spark._engines.tiled.views.metrics import placements
-from prefdiff_spark._engines.tiled.views.reasons import lists_with_reasons
 from prefdiff_spark._links.rows import Role
 from prefdiff_spark._method.equations import METHODS
 from prefdiff_spark._method.method import half_lives_of, with_fallback
@@ -130,7 +130,7 @@ def test_what_tasks_emit_does_not_grow_with_their_number():
     emitted = []
     for shards in (30, 90):
         parts = Job(dense, setting("pd"), by_panels(shards, shards, seeded=True)).parts
-        emitted.append(sum(len(p.content.keys) for p in parts if isinstance(p.content, Candidates)))
+        emitted.append(sum(len(p.content.keys) for p in parts if isinstance(p.content, ShardLists)))
     assert 0 < emitted[1] < 1.5 * emitted[0] < 5 * 30 * len(dense.users)
 
 
@@ -226,7 +226,7 @@ def test_reasons_are_the_largest_terms(name, most, timed):
     dense, method = graph(5, timed, users=60, items=80, links=200), setting(name, timed)
     pass_ = by_panels(item_blocks=2, item_shards=2)
     job = Job(dense, method, pass_, n_blocks=2, n_tasks=2, task_memory=2**15, explain=most)
-    table = job.view_in_every_task(lists_with_reasons)
+    table = job.view_in_every_task(lists_with_because)
     weights = dense.transfer(method)
     assert len(table) == len(job.lists())
     for row in table.itertuples():

@@ -13,11 +13,12 @@ from prefdiff_spark._cli.settings import RecommendSettings
 from prefdiff_spark._engines.contract import Query
 from prefdiff_spark._evaluation import tuning
 from prefdiff_spark._evaluation.search import Search
-from prefdiff_spark._method.equations import METHODS
 from prefdiff_spark._method.method import with_fallback
 from tests.conftest import ROOT
 
-FALLBACKS = [with_fallback(Method(name)) for name in METHODS if name != "repeat"]
+EXPECTED = """pd heter-pd re-pd pd-ii nbi heter-nbi re-nbi hybrid heats user-cf item-cf rp3beta
+    popularity"""
+FALLBACKS = [with_fallback(Method(name)) for name in EXPECTED.split()]
 COLUMNS = ["ranking_score", "precision_all_users", "intra_similarity", "hamming", "popularity"]
 TABLE_1 = {
     Method("nbi"): [0.106, 0.071, 0.355, 0.617, 233],

@@ -1,4 +1,7 @@
-"""From every score that resource reaches to each user's top K, and the ranks of their probes."""
+"""From every score that resource reaches to each user's top K, and the ranks of their probes.
+
+The keys and `popularity` below also serve the lists that stand above either engine.
+"""
 
 from collections.abc import Sequence
 

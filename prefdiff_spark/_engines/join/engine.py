@@ -8,9 +8,9 @@ from pyspark.sql import functions as F
 
 from prefdiff_spark._engines.contract import Engine, Holdout, Query, Ranking, Trial
 from prefdiff_spark._engines.degrees import measure
+from prefdiff_spark._engines.join.because import with_because
 from prefdiff_spark._engines.join.cut import ITEM, PAIR, USER, cut
 from prefdiff_spark._engines.join.diffusion import diffuse, diffuse_twice, starts, weigh
-from prefdiff_spark._engines.join.reasons import with_reasons
 from prefdiff_spark._links.census import Census
 from prefdiff_spark._links.rows import Role, is_a, merged, role
 from prefdiff_spark._method.equations import item_cf
@@ -112,7 +112,7 @@ class JoinRanking(Ranking):
         if not self._query.explain:
             return lists
         transfer = self._transfer or self._engine.transfer_matrix(self._query.trials, self._cache)
-        return with_reasons(lists, self._engine, self._query, transfer)
+        return with_because(lists, self._engine, self._query, transfer)
 
     def placements(self, listed_only: bool = False) -> DataFrame:
         hit = F.count("rank").over(Window.partitionBy(USER).orderBy("rank"))

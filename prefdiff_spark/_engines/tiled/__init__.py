@@ -14,7 +14,7 @@
                       by_paths, by_panels  a task's share of the scoring, in either order
                       seeding, scoring     the rounds of scoring, and the merge after them
                       neighbours           scoring through each item's nearest neighbours
-                      views/               the top K as rows of lists, reasons and metrics
+                      views/               the top K as rows of lists, `because` and metrics
                       kernels/             the compiled loops
     Between the two   stages, partitioning, local_table, arrow_batches, spool, batching
 """

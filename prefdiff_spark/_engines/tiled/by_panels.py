@@ -69,9 +69,9 @@ def score_probes(data: TaskData, share: Share) -> Iterator[Part]:
 
 
 def _output(selector: Selector, pass_: PanelsPass, item_shard: int, user_block: int) -> Part:
-    """Part 0 of a user block is a `RankedBlock`. All others are `Candidates` for its lists."""
+    """Part 0 of a user block is a `RankedBlock`. All others are `ShardLists` for its lists."""
     if pass_.seeded or item_shard > 0:  # part 0 comes from the seed round, or from shard 0
-        return Part(pass_.trial, user_block, 1 + item_shard, selector.candidates())
+        return Part(pass_.trial, user_block, 1 + item_shard, selector.shard_lists())
     if pass_.n_item_shards > 1:  # the merge will sort the lists
         return Part(pass_.trial, user_block, 0, selector.ranked)
     return Part(pass_.trial, user_block, 0, selector.finished())

@@ -1,4 +1,4 @@
-"""Send each row to a partition of our holdout, so that each task gets one block.
+"""Send each row to a partition of our choice, so that each task gets one block.
 
 Spark 3.5 can only partition by a key's hash, and hashes collide: of the blocks 0 to 3 in four
 partitions, three fall in the same one. So we look for a key that hashes to each partition, and

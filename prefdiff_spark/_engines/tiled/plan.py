@@ -84,7 +84,7 @@ class Plan:
     targets_by_trial: bool  # the targets' scope is their trial, and not their split
     keep_seen: bool
     probe_only: bool  # a list takes only its user's probe items
-    explain: int  # reasons for each listed item
+    explain: int  # entries in `because` of each listed item
     ranking_score: bool  # count the items that score above each probe item
 
     @property

@@ -8,11 +8,11 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from prefdiff_spark._engines.contract import Engine, Query, Ranking, as_neighbours
-from prefdiff_spark._engines.join.reasons import with_reasons
+from prefdiff_spark._engines.join.because import with_because
 from prefdiff_spark._engines.tiled.neighbours import NEIGHBOURS, neighbour_rows
 from prefdiff_spark._engines.tiled.plan import Plan
 from prefdiff_spark._engines.tiled.stages import Stages, column_ddl
-from prefdiff_spark._engines.tiled.views import lists, metrics, reasons
+from prefdiff_spark._engines.tiled.views import because, lists, metrics
 from prefdiff_spark._runtime.frames import cores
 
 
@@ -32,7 +32,7 @@ class TiledRanking(Ranking):
         schema = f"trial int, {self._user_ddl}, {item}, rank int, score float"
         if self.query.explain and self.nearest is None:
             return self.stages.in_every_task(
-                partial(reasons.lists_with_reasons, self.plan, self._one_wave),
+                partial(because.lists_with_because, self.plan, self._one_wave),
                 self._one_wave,
                 f"{schema}, because array<struct<{item}, contribution float>>",
                 graph=self.graph,
@@ -41,7 +41,7 @@ class TiledRanking(Ranking):
             )
         rows = self.stages.in_place(partial(lists.lists, self.plan), schema, ranked=self.ranked)
         if self.query.explain and self.nearest is not None:
-            return with_reasons(rows, self.engine, self.query, as_neighbours(self.nearest))
+            return with_because(rows, self.engine, self.query, as_neighbours(self.nearest))
         return rows
 
     def neighbours(self) -> DataFrame:

@@ -50,7 +50,7 @@ def score(
 
 
 def merge(plan: Plan, parts: LocalTable) -> Iterator[Part]:
-    """Offer each item shard's `Candidates` to the user block's first part, a `RankedBlock`."""
+    """Offer each item shard's `ShardLists` to the user block's first part, a `RankedBlock`."""
     data = TaskData(plan)
     for trial, block in parts.blocks():
         block_parts = parts.parts(trial, block)

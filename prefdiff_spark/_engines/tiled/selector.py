@@ -27,7 +27,7 @@ class RankedBlock(NamedTuple):
     net_above: np.ndarray  # by probe, as in `kernels.ranks`. Kept only for `Plan.ranking_score`.
 
 
-class Candidates(NamedTuple):
+class ShardLists(NamedTuple):
     """The best of one item shard, on their way to the user block's `RankedBlock`."""
 
     users: np.ndarray  # for each key, the user's row in the block
@@ -123,11 +123,11 @@ class Selector:
         is_scored[scored_items] = True
         offer_probes(self._lists, self._constraints, self.ranked.probe, self._excluded, is_scored)
 
-    def candidates(self) -> Candidates:
+    def shard_lists(self) -> ShardLists:
         indptr, keys = self.ranked.top_k
         filled = np.flatnonzero(keys != EMPTY)
         users = indptr.searchsorted(filled, "right") - 1
-        return Candidates(users.astype(np.uint32), keys[filled], self.ranked.net_above)
+        return ShardLists(users.astype(np.uint32), keys[filled], self.ranked.net_above)
 
     def finished(self) -> RankedBlock:
         sort_heaps(self.ranked.top_k)

@@ -107,8 +107,8 @@ class TaskData:
         n_seen = block.seen.lengths
         n_probes = block.probe.lengths
         list_length = np.minimum(n_probes, plan.top) if plan.probe_only else plan.top
-        n_reasons = np.minimum(n_seen, plan.explain)
-        per_trial = PROBE_BYTES * n_probes + LIST_ENTRY_BYTES * list_length * (1 + n_reasons)
+        n_because = np.minimum(n_seen, plan.explain)
+        per_trial = PROBE_BYTES * n_probes + LIST_ENTRY_BYTES * list_length * (1 + n_because)
         per_user = TARGET_BYTES + LINK_BYTES * n_seen + n_trials * per_trial
         return even_batches(per_user, plan.budget.user_block)
 

@@ -5,5 +5,5 @@
     Choosing    select_from_rows                    select_from_panels
 
 Both choose through `lists` and `top_k`, and count for the ranking score through `ranks`.
-`csr` and `rows` are the matrices, and `lookups` serves reasons and the similarity within lists.
+`csr` and `rows` are the matrices, and `lookups` serves `because` and the similarity within lists.
 """

@@ -8,7 +8,7 @@ from prefdiff_spark._engines.join.cut import popularity
 from prefdiff_spark._engines.join.diffusion import starts
 
 
-def with_reasons(lists: DataFrame, engine: Engine, query: Query, transfer: DataFrame) -> DataFrame:
+def with_because(lists: DataFrame, engine: Engine, query: Query, transfer: DataFrame) -> DataFrame:
     """Add `because`, from a table of weights like `Engine.similar`'s."""
     seen = starts(engine.targets(query), query.trials)
     seen = seen.join(popularity(engine, query.trials), ["trial", "item"], "inner")

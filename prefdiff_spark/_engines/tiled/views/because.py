@@ -15,7 +15,7 @@ from prefdiff_spark._engines.tiled.task_data import TaskData
 from prefdiff_spark._engines.tiled.views.lists import decoded_blocks, list_columns, listed_items
 
 
-def lists_with_reasons(
+def lists_with_because(
     plan: Plan,
     n_tasks: int,
     task: int,
@@ -49,9 +49,9 @@ def _explain_items(
                 columns, by_column.indptr, users, start, constraints.tie_index, terms, scratch
             )
             sort_heaps(terms)
-            reasons = terms.decode(constraints.tie_order)
-            fields = [ids_at(plan.catalogue.ids, reasons.indices), pa.array(reasons.data)]
+            decoded = terms.decode(constraints.tie_order)
+            fields = [ids_at(plan.catalogue.ids, decoded.indices), pa.array(decoded.data)]
             structs = pa.StructArray.from_arrays(fields, ["item", "contribution"])
-            because = pa.ListArray.from_arrays(reasons.indptr.astype(np.int32), structs)
+            because = pa.ListArray.from_arrays(decoded.indptr.astype(np.int32), structs)
             rows = list_columns(plan, trial, ranked_block, listed, by_column.indices)
             yield rows | {"because": because}
