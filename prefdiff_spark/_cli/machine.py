@@ -10,9 +10,10 @@ import psutil
 import pyspark
 
 import prefdiff_spark
-from prefdiff_spark._cli.settings import Settings
+from prefdiff_spark._cli.settings import RankerSettings, Settings
 
 SMALL_INPUT = 16 * 2**20  # bytes
+RANKER_WORK = 8  # its windows and candidates are about so many times the input's rows
 PARTITIONS = 4  # a core. Spark's 200 in all are mostly empty tasks here, and caching keeps them.
 ROOT = Path(prefdiff_spark.__file__).parents[1]
 
@@ -64,6 +65,8 @@ def _is_short(settings: Settings) -> bool:
     with suppress(OSError):
         path = Path(settings.input)
         size = sum(file.stat().st_size for file in (path.rglob("*") if path.is_dir() else [path]))
+        if isinstance(settings, RankerSettings) and "yes" in settings.rerank:
+            size *= RANKER_WORK * getattr(settings, "runs", 1)
         return size < SMALL_INPUT and settings.engine != "join" and settings.job != "study"
     return False
 

@@ -225,7 +225,7 @@ class Engine(ABC):
         )
 
     def targets(self, query: Query, unmerged: bool = False) -> DataFrame:
-        """The rows of the users whose lists are made. Only `unmerged` ones surely keep every visit."""
+        """The target users' rows. Only `unmerged` ones surely keep every visit."""
         if query.targets is not None:
             return query.targets
         return self._of_targets(self.unmerged if unmerged else self.rows, query)
