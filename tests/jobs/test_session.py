@@ -48,7 +48,7 @@ def test_a_guest_leaves_signals_alone_and_warns_of_its_master(
 def test_the_package_that_a_job_sends_outlives_it():
     context = Mock(defaultParallelism=1)
     context.parallelize().flatMap().collect.return_value = ["prefdiff_spark"]
-    executors._provide_python(Mock(sparkContext=context))
+    executors._provide_python(Mock(sparkContext=context), executors.ALWAYS_NEEDED)
     with ZipFile(*context.addPyFile.call_args.args) as package:
         assert "prefdiff_spark/__init__.py" in package.namelist()
 

@@ -60,7 +60,7 @@ def test_a_timestamp_beats_a_folder(read, parquet, tmp_path):
 def test_ages_need_a_time_only_if_given(inputs, read, write):
     path = write("user,item,day\n1,2,3\n")
     assert read(path, ages="auto") == [(1, 2)]
-    with pytest.raises(DataError, match=r"--half-life and --history-half-life.*--time-col"):
+    with pytest.raises(DataError, match=r"--half-life, --history-half-life.*--time-col"):
         read(path, ages="given")
     for content, timed in [(f"1,2,5,{SIX}\n", True), ("user,item\n1,2\n", False)]:
         found = inputs(write(content))
