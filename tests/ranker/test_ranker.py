@@ -76,7 +76,7 @@ def combinations():
     first = ("users", "allow_items", "block_items", "exclude", "match", "max_per", "explain")
     second = ("candidates", "histories", "keep_seen", "neighbours", "explain", "max_per")
     yield pytest.param("tiled", first, marks=pytest.mark.long)
-    yield pytest.param("join", second, marks=pytest.mark.long)
+    yield pytest.param("join", second, marks=pytest.mark.slow)
     yield pytest.param("join", first, marks=pytest.mark.slow)
     yield pytest.param("tiled", second, marks=pytest.mark.slow)
     random = np.random.default_rng(1)

@@ -18,6 +18,10 @@ from tests.logs import DAY, START, events_frame, fashions, with_habits
 # Dated by the day, so that many rows share a time, and some are the same visit.
 LOG = with_habits(fashions(0, 400, 30, 40, 20), 0).eval("second = second // @DAY * @DAY")
 PD = Method("pd", epsilon=-0.5)
+ON_BOTH_ENGINES = pytest.mark.parametrize(
+    "engine",
+    [pytest.param("tiled", marks=pytest.mark.long), pytest.param("join", marks=pytest.mark.slow)],
+)
 
 
 def dense_of(log, **more):
@@ -59,7 +63,7 @@ def test_repeat_lists_what_was_taken_most_and_then_what_is_popular(spark, engine
     assert sorted(map(tuple, popular)) == sorted((row["item"], row["rank"]) for row in lists[99])
 
 
-@pytest.mark.long
+@ON_BOTH_ENGINES
 def test_a_backtest_of_buying_again(spark, engine):
     methods = [Method("repeat"), PD]
     result = evaluate(
@@ -96,7 +100,7 @@ def test_a_backtest_of_buying_again(spark, engine):
             assert row["distinct_items"] == listed[dense.a.any(1)].any(0).sum()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_probe_file_may_repeat_training_links(spark):
     links, probe = frame(spark, [(1, 1), (2, 1), (2, 2)]), frame(spark, [(1, 1), (1, 2)])
     result = evaluate(links, [PD], top=[2], probe=probe, keep_seen=True)
@@ -120,7 +124,7 @@ def test_windows_by_the_calendar_pass_over_a_stray_row_and_an_empty_day(spark, c
         assert metrics["ndcg"][run] == pytest.approx(dense.metrics(PD, 5)["ndcg"])
 
 
-@pytest.mark.long
+@ON_BOTH_ENGINES
 def test_lists_in_a_table_are_measured_as_the_engine_measures_them(spark, engine):
     with Graph(events_frame(spark, LOG), engine=engine) as graph, ExitStack() as cache:
         split = validation_engine(graph._engine, "visits", 0, graph._chosen, cache)
