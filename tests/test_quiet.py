@@ -9,9 +9,6 @@ from prefdiff_spark import Graph, Method, evaluate
 from tests.dense import frame
 from tests.logs import events_frame, fashions
 
-# Spark says these of the generated input, which is a literal in the plan, or of the machine.
-NOT_OURS = ("Broadcasting large task binary", "Truncated the string representation")
-
 
 @contextmanager
 def spark_log(spark):
@@ -43,7 +40,6 @@ def test_no_warning_of_our_making(spark, engine):
             assert result.metrics().count() == 1 and result.popular().count() == 3
         evaluate(links, [method], top=[3], split="time", engine=engine)
         spark.range(2).selectExpr("row_number() over (order by id)").collect()
-    ours = [line for line in lines if not line.startswith(NOT_OURS)]
     with spark_log(spark) as of_the_last_query:
         spark.range(2).selectExpr("row_number() over (order by id)").collect()
-    assert ours == of_the_last_query and "No Partition Defined" in ours[0]
+    assert lines == of_the_last_query and "No Partition Defined" in lines[0]

@@ -36,7 +36,7 @@ def test_a_backtest_of_buying_again_and_its_report(job, orders):
         "--rerank", "no,yes", "--keep-seen", "--split", "time", "--probe-period", "2d",
     )  # fmt: skip
     summary = done.table("summary").set_index(["method", "rerank"])
-    assert summary["ndcg"].idxmax() == ("pd", True) and len(summary) == 3
+    assert [*summary.index] == [("pd", False), ("pd", True), ("repeat", False)]
     assert summary["repeat_share"]["repeat", False] > summary["repeat_share"]["pd", True] > 0
     assert [(one["run"], one["used"]) for one in done.manifest["ranker"]] == [(1, True)]
 

@@ -71,6 +71,7 @@ def _hint(role: str, field: Field, request: Request) -> Hint | None:
         return Hint.LIKELY
     other = next(other for other in ID_ROLES if other != role)
     is_the_other = name == plain_name(request.id_names.get(other, other))
+    is_the_other |= _names_an_id(other, _words(field), alone=False)
     if is_the_other or role_of(field.name) not in (None, "title"):
         return None
     return None if not name or _is_never_an_id(field) else Hint.NONE
