@@ -26,7 +26,7 @@ WINDOW_SHARE = 1 / 40  # of the links, or of the visits
 FEWEST_WINDOWS = 2
 MOST_WINDOWS = 5
 LINKS_OF_ALL_WINDOWS = 25_000_000
-SAMPLE_USERS = 10_000  # over all windows. With up to 220 candidates each, that bounds the driver.
+SAMPLE_USERS = 2000  # of each window. With up to 220 candidates each, that bounds the driver.
 
 
 class Backtests:
@@ -65,7 +65,7 @@ class Backtests:
             for n in usable:
                 numbers.append(len(trials))
                 trials.append(past.trial(method, n))
-                shares[n] = min(sample_users / len(usable) / sizes[n].probe_users, 1.0)
+                shares[n] = min(sample_users / sizes[n].probe_users, 1.0)
         if trials:
             eligible = Eligibility(keep_seen=goal.keep_seen)
             query = Query(trials, goal.top, probe_user_share=shares, eligible=eligible)
