@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from prefdiff_spark._engines.above.repeat import faded, visits, with_days_back
+from prefdiff_spark._engines.above.repeat import visits
 from prefdiff_spark._engines.contract import Engine, Query, Trial
 from prefdiff_spark._engines.join.cut import ITEM, PAIR, USER, popularity
+from prefdiff_spark._engines.join.diffusion import faded, with_days_back
 from prefdiff_spark._links.clock import age, ends_of
 from prefdiff_spark._links.rows import DAY, Role, is_a
 from prefdiff_spark._method.weights import Diffusion, popularity_under

@@ -3,15 +3,16 @@
 from contextlib import ExitStack
 from dataclasses import replace
 
-from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from prefdiff_spark._engines.above.choosing import eligible, top_of
 from prefdiff_spark._engines.above.rankings import ListedRanking, combined
 from prefdiff_spark._engines.contract import Engine, Query, Ranking, Trial
-from prefdiff_spark._engines.join.cut import ITEM, PAIR, USER, popularity
-from prefdiff_spark._links.rows import DAY, Role, is_a
-from prefdiff_spark._method.weights import OLDEST, Popularity, Repeat
+from prefdiff_spark._engines.join.cut import ITEM, PAIR, popularity
+from prefdiff_spark._engines.join.diffusion import faded, with_days_back
+from prefdiff_spark._links.rows import Role, is_a
+from prefdiff_spark._method.weights import Popularity, Repeat
 from prefdiff_spark._runtime.frames import by_trial, keep, lookup
 from prefdiff_spark._runtime.stages import stage
 
@@ -32,17 +33,6 @@ def visits(rows: DataFrame) -> DataFrame:
     if "time" not in links.columns:
         links = links.withColumn("time", F.lit(0).cast("long"))
     return links.distinct()
-
-
-def faded(half_life: Column | float) -> Column:
-    """What a visit counts, given its `days_back` from the user's latest."""
-    halvings = F.coalesce(F.col("days_back") / half_life, F.lit(0))
-    return F.pow(2.0, -F.least(halvings, F.lit(OLDEST)))
-
-
-def with_days_back(visited: DataFrame) -> DataFrame:
-    latest = F.max("time").over(Window.partitionBy(USER))
-    return visited.withColumn("days_back", (latest - F.col("time")) / DAY)
 
 
 def _rank_repeats(engine: Engine, query: Query, cache: ExitStack) -> Ranking:

@@ -40,10 +40,20 @@ def starts(targets: DataFrame, trials: Sequence[Trial]) -> DataFrame:
     start = F.col("weight") if "weight" in seen.columns else F.lit(1.0)
     fading = [scorer.fading if isinstance(scorer, Diffusion) else None for _, scorer in trials]
     if any(fading) and "time" in seen.columns:
-        age = (F.max("time").over(Window.partitionBy("trial", "user")) - F.col("time")) / DAY
-        halvings = F.coalesce(age / by_trial(fading).cast("double"), F.lit(0))
-        start *= F.pow(2.0, -F.least(halvings, F.lit(OLDEST)))
+        seen = with_days_back(seen)
+        start *= faded(by_trial(fading).cast("double"))
     return seen.select("trial", "user", "item", start.alias("start"))
+
+
+def faded(half_life: Column | float) -> Column:
+    """What a link or a visit counts, given its `days_back` from the user's latest."""
+    halvings = F.coalesce(F.col("days_back") / half_life, F.lit(0))
+    return F.pow(2.0, -F.least(halvings, F.lit(OLDEST)))
+
+
+def with_days_back(rows: DataFrame) -> DataFrame:
+    latest = F.max("time").over(Window.partitionBy("trial", "user"))
+    return rows.withColumn("days_back", (latest - F.col("time")) / DAY)
 
 
 def weigh(engine: Engine, trials: Sequence[Trial]) -> DataFrame:
