@@ -1,7 +1,7 @@
 """A table of blocks that every task needs goes through the driver, if it is small enough.
 
 A broadcast reaches each executor once, and a Python worker keeps it while its tasks use it.
-A `LargeTable` also reaches each executor once, past the driver, but costs every task a new worker.
+A `LargeTable` also reaches each executor once, past the driver, but needs a cache and a shuffle.
 """
 
 import os
@@ -48,21 +48,18 @@ Table = DataFrame | BroadcastTable | LargeTable
 def for_every_task(pieces: DataFrame, n_parts: int, task_memory: int, cache: ExitStack) -> Table:
     """A table of up to `n_parts` parts, in the form that suits its size and the session."""
     spark = pieces.sparkSession
-    if is_classic(spark):
-        driver = {name: str(spark.conf.get(name, "1g")) for name in SHARES_OF_THE_DRIVER}
-        most_for_a_part = most_bytes(task_memory, driver) // n_parts
-        # Of a part that is too large, only the first piece comes, which tells its size.
-        rows = to_arrow(pieces.where((F.col("size") <= most_for_a_part) | (F.col("offset") == 0)))
-        if (pc.max(rows["size"]).as_py() or 0) <= most_for_a_part:
-            return BroadcastTable(spark, rows)
+    if not is_classic(spark):  # Connect has no broadcast and no RDD, so each task fetches it
+        return persisted(pieces, cache)
+    driver = {name: str(spark.conf.get(name, "1g")) for name in SHARES_OF_THE_DRIVER}
+    most_for_a_part = most_bytes(task_memory, driver) // n_parts
+    # Of a part that is too large, only the first piece comes, which tells its size.
+    rows = to_arrow(pieces.where((F.col("size") <= most_for_a_part) | (F.col("offset") == 0)))
+    if (pc.max(rows["size"]).as_py() or 0) <= most_for_a_part:
+        return BroadcastTable(spark, rows)
     cached = persisted(pieces, cache)
-    if cached is pieces or os.name != "posix":  # a large table needs a cache, and a file's lock
+    if cached is pieces or os.name != "posix":  # Windows cannot rename or remove an open file
         return cached
-    if not is_classic(spark):  # Connect has no broadcast, so each task fetches a small table
-        (n_bytes,) = cached.agg(F.sum(F.length("piece"))).collect()[0]
-        if (n_bytes or 0) <= most_bytes(task_memory, driver={}):
-            return cached
-    return LargeTable.of(cached)
+    return LargeTable(cached)
 
 
 def most_bytes(task_memory: int, driver: Mapping[str, str]) -> int:

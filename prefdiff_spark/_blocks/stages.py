@@ -5,9 +5,8 @@ as a `LocalTable`, in the argument of the table's name. A table that is None is 
 The function yields either `Part`s, or `Columns` of the given schema.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial, reduce
-from itertools import chain
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import reduce
 from typing import Any
 
 import pyarrow as pa
@@ -16,7 +15,7 @@ from pyspark.sql import functions as F
 
 from prefdiff_spark._blocks.arrow_batches import PIECES, to_batches
 from prefdiff_spark._blocks.broadcasting import BroadcastTable, Table
-from prefdiff_spark._blocks.large_tables import Label, LargeTable, lead_in, on_this_executor
+from prefdiff_spark._blocks.large_tables import Delivery, LargeTable, Place
 from prefdiff_spark._blocks.local_table import LocalTable
 from prefdiff_spark._blocks.partitioning import to_partitions
 from prefdiff_spark._runtime.errors import SettingsError
@@ -61,19 +60,27 @@ class Stages:
     ) -> DataFrame:
         """Every task gets the whole of each table, and its own number in the argument `task`.
 
-        A table that is no broadcast is written to the shuffle once, as one partition.
-        Beside a `LargeTable`, a plain one is counted and treated as large, so it should be cached.
+        A plain table is written to the shuffle once, as one partition, and each task fetches it.
         """
         broadcasts = {name: t for name, t in tables.items() if isinstance(t, BroadcastTable)}
         large = {name: t for name, t in tables.items() if isinstance(t, LargeTable)}
         plain: Tables = {name: t for name, t in tables.items() if isinstance(t, DataFrame)}
-        work = partial(_with_broadcasts, work, broadcasts)
-        tasks = self._spark.range(0, n_tasks, 1, n_tasks).toDF("task")
-        if large:
-            newer = {name: LargeTable.of(table) for name, table in _given(plain).items()}
-            return self._on_large_tables(work, tasks, schema, newer | large)
-        rows = _for_each(tasks, _stacked(plain).repartition(1)) if plain else tasks
-        return self._on_local_tables(work, rows, schema, plain)
+        # The first row brings a task its number, even if no table has rows for it.
+        partitions = [self._spark.range(0, 1, 1, 1).select()]
+        partitions += [_stacked({name: table.pieces_if_missing}) for name, table in large.items()]
+        if plain:
+            partitions.append(_stacked(plain).repartition(1))
+        rows = self._spark.range(0, n_tasks, 1, n_tasks).toDF("task")
+        if large or plain:
+            rows = _for_each(rows, reduce(_union, partitions).coalesce(1))
+        names = list(plain)
+        places = {name: table.place for name, table in large.items()}
+
+        def task(batches: Iterable[pa.RecordBatch]) -> Iterable[Any]:
+            at_hand = {name: table.value for name, table in broadcasts.items()}
+            return work(**unstack(batches, names, places), **at_hand)
+
+        return self.streaming(task, rows, schema)
 
     def streaming(self, work: Work, table: DataFrame, schema: str = PIECES) -> DataFrame:
         """Here `work` gets a partition's Arrow batches as they come, and the table is any table."""
@@ -92,36 +99,19 @@ class Stages:
         names = list(_given(tables))
         return self.streaming(lambda batches: work(**unstack(batches, names)), stacked, schema)
 
-    def _on_large_tables(
-        self, work: Work, tasks: DataFrame, schema: str, tables: dict[str, LargeTable]
-    ) -> DataFrame:
-        """The graph goes last: an executor is likeliest to have it, and can then stop before it."""
-        offered: Tables = {"lead_in": lead_in(self._spark, self._piece_bytes)}
-        for name in sorted(tables, key=lambda name: name == "graph"):
-            offered[name] = tables[name].pieces.repartition(1)
-        labels = {name: table.label for name, table in tables.items()}
-        rows = _for_each(tasks, _stacked(offered).coalesce(1))
-        return self.streaming(lambda batches: work(**_fetch(batches, labels)), rows, schema)
 
-
-def unstack(batches: Iterable[pa.RecordBatch], names: Iterable[str]) -> dict[str, Any]:
+def unstack(
+    batches: Iterable[pa.RecordBatch], names: Iterable[str], large: Mapping[str, Place] = {}
+) -> dict[str, Any]:
     """The arguments of a stage's function: each table, and `task` if the rows carry one."""
-    arguments: dict[str, Any] = {name: LocalTable() for name in names}
+    deliveries = {name: Delivery(place) for name, place in large.items()}
+    arguments: dict[str, Any] = {name: LocalTable() for name in names} | deliveries
     for rows in batches:
         if "task" in rows.schema.names and len(rows):
             arguments["task"] = _task_of(rows, arguments.get("task"))
         for name, of_table in _by_table(rows):
             arguments[name].receive(of_table)
-    return arguments
-
-
-def _fetch(batches: Iterable[pa.RecordBatch], labels: dict[str, Label]) -> dict[str, Any]:
-    """The same for large tables. If the executor has them all, only one batch is read."""
-    batches = iter(batches)
-    first = next(batches)
-    task = _task_of(first)
-    offered = chain.from_iterable(map(_by_table, chain([first], batches)))
-    return {"task": task, **on_this_executor(labels, offered)}
+    return arguments | {name: delivery.table() for name, delivery in deliveries.items()}
 
 
 def _by_table(stacked: pa.RecordBatch) -> Iterator[tuple[str, pa.RecordBatch]]:
@@ -130,7 +120,7 @@ def _by_table(stacked: pa.RecordBatch) -> Iterator[tuple[str, pa.RecordBatch]]:
             yield name, pa.RecordBatch.from_struct_array(column.drop_null())
 
 
-def _task_of(rows: pa.RecordBatch, earlier: int | None = None) -> int:
+def _task_of(rows: pa.RecordBatch, earlier: int | None) -> int:
     task, *others = rows["task"].unique().to_pylist()
     if others or earlier not in (None, task):  # the work of all but one of them would go undone
         raise SettingsError(
@@ -150,14 +140,6 @@ def column_ddl(table: DataFrame, name: str) -> str:
     return f"{name} {table.schema[name].dataType.simpleString()}"
 
 
-def _with_broadcasts(
-    work: Work, broadcasts: dict[str, BroadcastTable], **arguments: Any
-) -> Iterable[Any]:
-    if "task" not in arguments:  # the number comes with the shuffled rows, and there are none
-        return ()
-    return work(**arguments, **{name: table.value for name, table in broadcasts.items()})
-
-
 def _given(tables: Tables) -> dict[str, DataFrame]:
     return {name: table for name, table in tables.items() if table is not None}
 
@@ -165,4 +147,8 @@ def _given(tables: Tables) -> dict[str, DataFrame]:
 def _stacked(tables: Tables) -> DataFrame:
     """The union of the tables. Each is one struct column, null in the rows of the others."""
     structs = (table.select(F.struct("*").alias(name)) for name, table in _given(tables).items())
-    return reduce(lambda one, other: one.unionByName(other, allowMissingColumns=True), structs)
+    return reduce(_union, structs)
+
+
+def _union(one: DataFrame, other: DataFrame) -> DataFrame:
+    return one.unionByName(other, allowMissingColumns=True)

@@ -4,6 +4,7 @@ import json
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from typing import Any
 from uuid import uuid4
 from weakref import WeakSet
 
@@ -54,10 +55,18 @@ def keep(frame: DataFrame, cache: ExitStack) -> DataFrame:
     frame.count()  # toRdd would run its shuffles without the session's settings
     if not is_classic(spark):  # Connect offers no way to
         return frame
-    cached = frame.select("*")._jdf
-    rows = cached.queryExecution().toRdd()
-    schema = cached.schema()
-    return DataFrame(spark._jsparkSession.internalCreateDataFrame(rows, schema, False), spark)
+    return from_java_rdd(to_java_rdd(frame), like=frame)
+
+
+def to_java_rdd(frame: DataFrame) -> Any:
+    """Spark's internal rows. Any shuffle in the plan may run at once."""
+    return frame.select("*")._jdf.queryExecution().toRdd().toJavaRDD()
+
+
+def from_java_rdd(rows: Any, like: DataFrame) -> DataFrame:
+    spark = like.sparkSession
+    frame = spark._jsparkSession.internalCreateDataFrame(rows.rdd(), like._jdf.schema(), False)
+    return DataFrame(frame, spark)
 
 
 def is_classic(spark: SparkSession) -> bool:

@@ -5,8 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
+from prefdiff_spark._blocks import large_tables
 from prefdiff_spark._blocks.arrow_batches import Part
-from prefdiff_spark._blocks.large_tables import MOST_KEPT, Label, on_this_executor
+from prefdiff_spark._blocks.large_tables import MOST_KEPT, Delivery, Place, must_fetch
 from tests.engines.tasks import emitted
 
 PIECES = emitted([Part(0, block, 0, np.arange(500) + block) for block in range(3)]).combine_chunks()
@@ -18,12 +19,17 @@ def local_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("SPARK_LOCAL_DIRS", f"{tmp_path},elsewhere")
 
 
-def offered(name="graph"):
-    return [(name, batch) for batch in PIECES.to_batches(7)[::-1]]
+def offered():
+    return PIECES.to_batches(7)[::-1]
 
 
-def fetch(folder, batches):
-    return on_this_executor({"graph": Label(folder, len(PIECES))}, batches)["graph"]
+def fetch(name, batches):
+    """As a task does."""
+    place = Place(name, len(PIECES))
+    delivery = Delivery(place)
+    for batch in batches if must_fetch(place) else ():
+        delivery.receive(batch)
+    return delivery.table()
 
 
 def total(table):
@@ -37,18 +43,24 @@ def test_of_tasks_that_start_together_only_one_reads():
     assert sorted(len(list(stream)) for stream in streams) == [0] + [len(offered())] * 5
 
 
-def test_reading_stops_before_a_table_that_the_executor_has():
-    fetch("a", offered())
-    stream = iter(offered("thresholds") + offered())
-    labels = {"thresholds": Label("b", len(PIECES)), "graph": Label("a", len(PIECES))}
-    assert [total(table) for table in on_this_executor(labels, stream).values()] == [TOTAL] * 2
-    assert len(list(stream)) == len(offered())
-
-
-def test_a_fetch_that_breaks_off_leaves_nothing_for_the_next_task():
+def test_after_a_fetch_that_breaks_off_the_next_task_fetches_for_itself(monkeypatch):
+    monkeypatch.setattr(large_tables, "PATIENCE_SECONDS", 0.1)
     with pytest.raises(OSError, match="did not reach this task whole"):
         fetch("a", offered()[:-1])
     assert total(fetch("a", offered())) == TOTAL
+    assert total(fetch("a", [])) == TOTAL
+
+
+def test_two_tasks_that_both_fetch_leave_one_copy():
+    place = Place("a", len(PIECES))
+    assert must_fetch(place)
+    deliveries = [Delivery(place), Delivery(place)]
+    for batch in offered():
+        for delivery in deliveries:
+            delivery.receive(batch)
+    assert [total(delivery.table()) for delivery in deliveries] == [TOTAL] * 2
+    assert len(list(place.folder.rglob("parts"))) == 1
+    assert total(fetch("a", [])) == TOTAL
 
 
 def test_the_least_recently_used_tables_go_while_their_readers_go_on(tmp_path):

@@ -80,6 +80,7 @@ def test_no_more_than_the_limit_reaches_the_driver(spark, monkeypatch, task_memo
     assert [row.total for row in totals.collect()] == [6 * 2**15] * 3  # with the cache closed
 
 
+@pytest.mark.classic
 def test_an_executor_fetches_a_large_table_once(spark, monkeypatch):
     """The store is that of the local session, which is one executor."""
 
@@ -93,6 +94,8 @@ def test_an_executor_fetches_a_large_table_once(spark, monkeypatch):
         yield {"task": task, "total": np.array([total]), "file": np.array([file.st_mtime_ns])}
 
     monkeypatch.setattr(broadcasting, "MOST_BYTES", 0)
+    arrow = spark._jvm.org.apache.spark.sql.util.ArrowUtils.rootAllocator()
+    held_before = arrow.getAllocatedMemory()
     stages, schema = Stages(spark, 2**30), "task int, total long, file long"
     with ExitStack() as cache:
         graph = broadcasting.for_every_task(stages.in_every_task(parts, 4), 4, 2**30, cache)
@@ -102,6 +105,7 @@ def test_an_executor_fetches_a_large_table_once(spark, monkeypatch):
     assert sorted(row[:2] for row in alone) == [(task, 6 * 2**15) for task in range(3)]
     assert sorted(row[:2] for row in both) == [(task, 7 * 2**15) for task in range(2)]
     assert len({row.file for row in alone + both}) == 1
+    assert arrow.getAllocatedMemory() == held_before  # Spark 4 leaks if a task stops reading
 
 
 @pytest.mark.parametrize(
