@@ -23,7 +23,7 @@ from prefdiff_spark._engines.tiled.task_data import TaskData
 
 POPULAR_PER_SLOT = 4  # times K of the most popular items: most users have not seen K of them
 SAMPLE_ONE_IN = 64  # of the other items; about 64 K of all items can then beat a threshold
-TASKS_PER_BUILDING_TASK = 4  # there are few columns to build, and each task must index the graph
+TASKS_PER_BUILDING_TASK = 2  # there are few columns to build, and each task must index the graph
 
 LISTS_PART = 0  # the merge starts from a block's first part
 THRESHOLDS_PART = 1

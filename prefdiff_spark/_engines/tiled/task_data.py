@@ -2,16 +2,15 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import islice
 
 import numpy as np
 
 from prefdiff_spark._blocks.batching import even_batches
 from prefdiff_spark._blocks.local_table import LocalTable
 from prefdiff_spark._engines.tiled.items import ItemVectors, power
-from prefdiff_spark._engines.tiled.kernels.csr import CSR, stack_rows, sum_by_row
+from prefdiff_spark._engines.tiled.kernels.csr import CSR, sum_by_row
 from prefdiff_spark._engines.tiled.kernels.lists import OPEN_SEGMENT_INDEX, Constraints
-from prefdiff_spark._engines.tiled.local_graph import LocalGraph
+from prefdiff_spark._engines.tiled.local_graph import LINK_BYTES, LocalGraph
 from prefdiff_spark._engines.tiled.plan import Pass, PathsPass, Plan, Share
 from prefdiff_spark._engines.tiled.segments import longest_lists
 from prefdiff_spark._engines.tiled.transfer import TransferMatrix
@@ -19,8 +18,6 @@ from prefdiff_spark._engines.tiled.user_block import UserBlock
 from prefdiff_spark._method.weights import Diffusion, Term, Weight, popularity_under
 
 # Allowances of memory, in bytes, by which blocks are cut to their `Budget`.
-LINK_BYTES = 8  # a link's index by user, and by item
-GRAPH_USER_BYTES = 48  # a user's indptr, relay and scratch
 TARGET_BYTES = 64  # a user's id, and a few counts and pointers
 PROBE_BYTES = 40  # a probe's index, score and count, and its row of placements
 LIST_ENTRY_BYTES = 24  # a listed item's or a reason's key, and its decoded copies
@@ -130,18 +127,11 @@ class TaskData:
         return even_batches(per_user, plan.budget.user_block)
 
     def _load_graph(self, split: int) -> LocalGraph:
-        """Each of its blocks joins as many user blocks as fit the budget."""
-        sizes = [
-            LINK_BYTES * len(block.seen.indices) + GRAPH_USER_BYTES * len(block.users)
-            for block in self._graph_table.parts_in(split)
-        ]
-        batches = even_batches(np.array(sizes), self.plan.budget.graph_block)
-        seen = (block.seen for block in self._graph_table.parts_in(split))
-        return LocalGraph(
-            (stack_rows(list(islice(seen, end - first))) for first, end in batches),
-            on_disk=len(batches) > 1,
-            n_paths=self.plan.item_vectors.value[split].n_paths,
-        )
+        def seen() -> Iterator[CSR]:
+            return (block.seen for block in self._graph_table.parts_in(split))
+
+        n_paths = self.plan.item_vectors.value[split].n_paths
+        return LocalGraph.of(seen, self.plan.budget.graph_block, n_paths)
 
     def _make_constraints(self, split: int, popularity: Term) -> tuple[Constraints, np.ndarray]:
         vectors = self.plan.item_vectors.value[split]
