@@ -36,6 +36,8 @@ class Holdout(NamedTuple):
     # From that, the link's index among the user's items in the order of their ids, and its time.
     is_held_out: Callable[[Column, Column, Column], Column]
     timed: bool  # whether it reads times, which the new engine then keeps
+    cut_from: Mapping[int, int] | None = None  # by new split, the old one. None keeps the splits.
+    end: Column | None = None  # from the new split: a link from this time on is left out
 
 
 class GivenTrends(NamedTuple):
@@ -341,7 +343,10 @@ class Engine(ABC):
 
     def histories(self, query: Query) -> DataFrame:
         """The target users' rows, fit to be the targets of another query or engine."""
-        return self._of_sample(self.rows, query) if query.targets is None else query.targets
+        return self._own_rows(query) if query.targets is None else query.targets
+
+    def _own_rows(self, query: Query) -> DataFrame:
+        return self._of_sample(self.rows, query)
 
     def targets(self, query: Query) -> DataFrame:
         """The target users' rows, by trial."""

@@ -11,15 +11,19 @@ from pyspark.sql import functions as F
 from prefdiff_spark._engines.contract import Engine, Sample, Trial
 from prefdiff_spark._engines.tables import PAIR, USER
 from prefdiff_spark._fitting.tuning import FEWEST_LINKS
-from prefdiff_spark._links.rows import Role, is_a
 from prefdiff_spark._metrics.rankings import probe_pairs
 from prefdiff_spark._pipeline.ranker.candidates import MAIN_LENGTH, main_length
 from prefdiff_spark._pipeline.ranker.table import FeatureTables
 from prefdiff_spark._pipeline.request import Recommender, Request
 from prefdiff_spark._pipeline.tag_graph import tag_graph
 from prefdiff_spark._runtime.frames import keep, to_arrow
-from prefdiff_spark._splits.by_time import TimeWindow, back_to_back, in_windows
-from prefdiff_spark._splits.validation import ValidationName, crawlers_under, starts_of_latest
+from prefdiff_spark._splits.by_time import TimeWindow, back_to_back
+from prefdiff_spark._splits.validation import (
+    ValidationName,
+    crawlers_under,
+    engine_in_windows,
+    starts_of_latest,
+)
 
 WINDOW_SHARE = 1 / 40  # of the links, or of the visits
 # Each window costs a graph of its own. So a large log takes only as many as make so many links.
@@ -48,7 +52,7 @@ class Backtests:
         windows = _windows(engine, {one.split for one in recommenders}, how)
         if not windows:
             return
-        past = _engine_on(windows, engine, how, cache)
+        past = engine_in_windows(engine, dict(enumerate(windows)), how, cache)
         usable = sorted(n for n, size in past.sizes.items() if size.links and size.probe_users)
 
         trials: list[Trial] = []
@@ -93,22 +97,6 @@ def _windows(
         count = max(LINKS_OF_ALL_WINDOWS // max(links, 1), FEWEST_WINDOWS)
         windows += [(split, window) for window in back_to_back(starts[split][:count])]
     return windows
-
-
-def _engine_on(
-    windows: Sequence[tuple[int, TimeWindow]], engine: Engine, how: ValidationName, cache: ExitStack
-) -> Engine:
-    """A crawler keeps its training links, and has no probe link, so it is in no sample."""
-    is_crawler = crawlers_under(engine, how).include_user
-    rows = engine.rows.where(is_a(Role.SEEN)).withColumn("is_crawler", is_crawler)
-    of_splits = (
-        F.array(*(F.lit(n) for n, (of_split, _) in enumerate(windows) if of_split == split))
-        for split in range(engine.n_splits)
-    )
-    rows = rows.withColumn("split", F.explode(F.array(*of_splits)[F.col("split")]))
-    rows = in_windows(rows, {n: window for n, (_, window) in enumerate(windows)})
-    rows = rows.where(is_a(Role.SEEN) | ~F.col("is_crawler")).drop("is_crawler")
-    return engine.another(rows, engine.census, len(windows), cache, repeats=how == "visits")
 
 
 def _labelled(

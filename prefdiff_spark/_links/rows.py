@@ -197,3 +197,14 @@ def copies(rows: DataFrame, splits: int) -> DataFrame:
     """The rows once for each split."""
     numbers = F.explode(F.sequence(F.lit(0), F.lit(splits - 1)))
     return rows.withColumn("split", numbers if splits > 1 else F.lit(0))
+
+
+def cut_anew(rows: DataFrame, cut_from: Mapping[int, int] | None) -> DataFrame:
+    """The rows once for each new split that is cut from theirs. None keeps the splits."""
+    if cut_from is None:
+        return rows
+    new_by_old = (
+        F.array(*(F.lit(new) for new, old in cut_from.items() if old == split))
+        for split in range(max(cut_from.values()) + 1)
+    )
+    return rows.withColumn("split", F.explode(F.get(F.array(*new_by_old), F.col("split"))))

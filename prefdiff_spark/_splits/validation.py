@@ -5,15 +5,16 @@ from contextlib import ExitStack
 from typing import Literal
 
 import numpy as np
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from prefdiff_spark._engines.contract import Engine, Holdout, Sample
 from prefdiff_spark._engines.degrees import Size, sizes_among
 from prefdiff_spark._links.clock import ends_of, starts_of_shares
 from prefdiff_spark._links.crawlers import Crawlers
-from prefdiff_spark._links.rows import Role, is_a, probe_if, visits
+from prefdiff_spark._links.rows import Role, cut_anew, is_a, probe_if, visits
 from prefdiff_spark._runtime.frames import by_split
+from prefdiff_spark._splits.by_time import TimeWindow, in_windows
 
 # A random tenth of the links, the latest tenth, each user's latest tenth, or the latest tenth of
 # the visits, whether or not they repeat a link.
@@ -35,35 +36,51 @@ def validation_engine(engine: Engine, how: ValidationName, seed: int, cache: Exi
         offset = F.when(~crawlers.include_user, F.abs(hashed / 2.0**63))
         return engine.holding_out(Holdout(offset, _is_in_random_tenth, timed=False), cache)
 
-    if how == "last":
-        wanted = F.greatest(F.round(F.size("times") * VALIDATION_SHARE), F.lit(1)).cast("int")
-        start = F.greatest(F.sort_array("times", False)[wanted - 1], F.array_min("times") + 1)
-    else:
+    if how != "last":
         starts = starts_of_latest(engine, how, [VALIDATION_SHARE])
-        start = by_split({split: start for split, (start,) in starts.items()})
-    if how != "visits" and not crawlers and "weight" not in engine.rows.columns:
-        return engine.holding_out(Holdout(start, _is_late, timed=True), cache)
+        windows = {split: (split, TimeWindow(start)) for split, (start,) in starts.items()}
+        return engine_in_windows(engine, windows, how, cache)
 
-    # Here the rows are sorted out before merging: a late one may be a visit, or raise a weight.
+    wanted = F.greatest(F.round(F.size("times") * VALIDATION_SHARE), F.lit(1)).cast("int")
+    start = F.greatest(F.sort_array("times", False)[wanted - 1], F.array_min("times") + 1)
+    if _links_will_do(engine, how):
+        return engine.holding_out(Holdout(start, _is_late, timed=True), cache)
+    times = engine.links.groupBy("split", "user").agg(F.collect_list("time").alias("times"))
     rows = engine.rows.where(is_a(Role.SEEN))
-    if how == "last":
-        times = engine.links.groupBy("split", "user").agg(F.collect_list("time").alias("times"))
-        rows = rows.join(times.withColumn("start", start).drop("times"), ["split", "user"], "inner")
-        start = F.col("start")
-    rows = rows.withColumn("role", probe_if(F.col("time") >= start)).drop("start")
-    rows = without_probes_of(crawlers, rows)
-    return engine.another(rows, engine.census, engine.n_splits, cache, repeats=how == "visits")
+    rows = rows.join(times.withColumn("start", start).drop("times"), ["split", "user"], "inner")
+    rows = rows.withColumn("role", probe_if(F.col("time") >= F.col("start"))).drop("start")
+    rows = rows.where(is_a(Role.SEEN) | ~crawlers.include_user)
+    return engine.another(rows, engine.census, engine.n_splits, cache)
+
+
+def engine_in_windows(
+    engine: Engine,
+    windows: Mapping[int, tuple[int, TimeWindow]],
+    how: ValidationName,
+    cache: ExitStack,
+) -> Engine:
+    """Each new split is cut from an old one's training rows, and has a window's as its probes.
+
+    A crawler keeps its training links, and has no probe link, so it is in no sample.
+    """
+    cut_from = {new: old for new, (old, _) in windows.items()}
+    spans = {new: window for new, (_, window) in windows.items()}
+    if _links_will_do(engine, how):
+        start = by_split({new: window.start for new, window in spans.items()})
+        end = by_split({new: window.end for new, window in spans.items()})
+        return engine.holding_out(Holdout(start, _is_late, True, cut_from, end), cache)
+
+    is_crawler = crawlers_under(engine, how).include_user
+    rows = engine.rows.where(is_a(Role.SEEN)).withColumn("is_crawler", is_crawler)
+    rows = in_windows(cut_anew(rows, cut_from), spans)
+    rows = rows.where(is_a(Role.SEEN) | ~F.col("is_crawler")).drop("is_crawler")
+    return engine.another(rows, engine.census, max(windows) + 1, cache, repeats=how == "visits")
 
 
 def crawlers_under(engine: Engine, how: ValidationName) -> Crawlers:
     if how in ("random", "last"):  # no window, so a busy week decides nothing
         return engine.crawlers("degree")
     return engine.crawlers("visits" if how == "visits" else "links")
-
-
-def without_probes_of(crawlers: Crawlers, rows: DataFrame) -> DataFrame:
-    """A user with no probe link is in no sample."""
-    return rows.where(is_a(Role.SEEN) | ~crawlers.include_user) if crawlers else rows
 
 
 def starts_of_latest(
@@ -87,6 +104,12 @@ def sample_of(
         return sample, engine.sizes
     users = engine.users.where(sample.includes(F.lit(True), F.lit(True)))
     return sample, sizes_among(users, engine.sizes)
+
+
+def _links_will_do(engine: Engine, how: ValidationName) -> bool:
+    """If not, rows are sorted out before merging: a late one may be a visit, or raise a weight."""
+    has_weights = "weight" in engine.rows.columns
+    return how != "visits" and not has_weights and not crawlers_under(engine, how)
 
 
 def _is_in_random_tenth(offset: Column, index: Column, _time: Column) -> Column:

@@ -2,10 +2,13 @@ import pytest
 from pyspark.sql import functions as F
 
 from prefdiff_spark import Graph, Method, evaluate
+from prefdiff_spark._engines.contract import Query, Sample
 from prefdiff_spark._fitting.search import Search
-from prefdiff_spark._links.rows import copies
+from prefdiff_spark._links.rows import DAY, copies
 from prefdiff_spark._method.method import scorer
+from prefdiff_spark._metrics.rankings import probe_pairs
 from prefdiff_spark._splits import validation
+from prefdiff_spark._splits.by_time import TimeWindow
 from tests.dense import frame, generated_links, generated_values
 from tests.logs import events_frame, fashions
 
@@ -83,6 +86,29 @@ def test_both_engines_validate_on_the_same_tenth(spark, how):
             held_out = validation.validation_engine(graph._engine, how, 0, graph._cache)
             found.append((held_out.sizes[0], sorted(held_out.degrees.collect())))
     assert found[0] == found[1] and 0.84 < found[0][0].links / len(LINKS) < 0.92
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("weights", [None, pytest.param("weight", marks=pytest.mark.slow)])
+def test_each_window_has_the_links_before_it_and_its_own_as_probes(spark, engine, weights):
+    """With weights the windows are cut from the rows, and without from the merged links."""
+    links = generated_links(0, 60, 40, 200)
+    days = generated_values(0, links)["days"]
+    rows = [(*link, day + later, 1.0) for link, day in days.items() for later in (0, 12)]
+    table = frame(spark, rows, "user int, item int, day int, weight double")
+    spans = {0: (45, 55), 1: (20, 30)}
+    windows = {n: (1, TimeWindow(start * DAY, end * DAY)) for n, (start, end) in spans.items()}
+    with Graph(table, engine=engine, weight_col=weights) as graph:
+        runs = graph._chosen.start(copies(graph._rows, 3), graph._census, 3, graph._cache)
+        past = validation.engine_in_windows(runs, windows, "time", graph._cache)
+        query = Query([past.trial(Method("nbi"), n) for n in spans], 1, sample=Sample({0: 1, 1: 1}))
+        probes = {*map(tuple, probe_pairs(past.targets(query), keep_seen=False).collect())}
+    assert past.sizes.keys() == spans.keys()
+    for n, (start, end) in spans.items():
+        assert past.sizes[n].links == sum(day < start for day in days.values())
+        assert past.sizes[n].known == len({user for (user, _), day in days.items() if day < end})
+        wanted = {(n, *link) for link, day in days.items() if start <= day < end}
+        assert {probe for probe in probes if probe[0] == n} == wanted
 
 
 @pytest.mark.long

@@ -21,7 +21,7 @@ from prefdiff_spark._engines.join.cut import cut
 from prefdiff_spark._engines.join.diffusion import diffuse, diffuse_twice, weigh
 from prefdiff_spark._engines.tables import ITEM, PAIR, USER, starts
 from prefdiff_spark._links.census import Census
-from prefdiff_spark._links.rows import Role, is_a, merged, probe_if
+from prefdiff_spark._links.rows import Role, cut_anew, is_a, merged, probe_if
 from prefdiff_spark._method.equations import item_cf
 from prefdiff_spark._method.weights import Diffusion, has_neighbours
 from prefdiff_spark._runtime.frames import keep
@@ -72,7 +72,9 @@ class JoinEngine(Engine):
         return JoinEngine(rows, census, cache, repeats, trends)
 
     def holding_out(self, holdout: Holdout, cache: ExitStack) -> Engine:
-        links = self._merged_rows.where(is_a(Role.SEEN))
+        links = cut_anew(self._merged_rows.where(is_a(Role.SEEN)), holdout.cut_from)
+        if holdout.end is not None:
+            links = links.where(F.col("time") < holdout.end)
         of_user = Window.partitionBy("split", "user")
         if holdout.timed:
             links = links.withColumn("times", F.collect_list("time").over(of_user))

@@ -74,6 +74,7 @@ class Targets(NamedTuple):
 
 class TiledEngine(Engine):
     name = "tiled"
+    _rows_are_unpacked = False  # from the histories, and not the other way round
 
     def __init__(
         self,
@@ -117,6 +118,7 @@ class TiledEngine(Engine):
         other = copy(self)
         other._set_histories(holding_out(self._packed, holdout), cache)
         other.rows = other.with_ids(rows_of(other._packed))
+        other._rows_are_unpacked = True
         return other
 
     def seconds(self, trial: Trial, neighbours: int | None = None) -> float:
@@ -141,6 +143,11 @@ class TiledEngine(Engine):
             for name in table.columns
         )
         return self.stages.streaming(partial(with_ids, self.catalogue), table, schema)
+
+    def _own_rows(self, query: Query) -> DataFrame:
+        if self._rows_are_unpacked and query.sample is not None:  # unpack only the sample
+            return self.with_ids(rows_of(sample_of(self._packed, query.sample)))
+        return super()._own_rows(query)
 
     def _set_histories(self, histories: DataFrame, cache: ExitStack) -> None:
         self._start_caching(cache)

@@ -17,7 +17,7 @@ from prefdiff_spark._engines.contract import Holdout, Sample
 from prefdiff_spark._engines.tiled import packing
 from prefdiff_spark._engines.tiled.items import Catalogue
 from prefdiff_spark._engines.tiled.stages import KernelStages
-from prefdiff_spark._links.rows import Role, role
+from prefdiff_spark._links.rows import Role, cut_anew, role
 
 LINK_COLUMN_TYPES = {"time": "bigint", "weight": "float"}
 
@@ -77,20 +77,24 @@ def sample_of(histories: DataFrame, sample: Sample) -> DataFrame:
 
 def holding_out(histories: DataFrame, holdout: Holdout) -> DataFrame:
     """Histories in which the chosen seen items are the probes. This spares a second packing."""
-    users = (
-        histories.where(F.size("seen") > 0)
-        .withColumnRenamed("time", "times")
-        .withColumn("split", F.col("scope"))
-        .withColumn("of_user", holdout.of_user)
-    )
+    users = histories.where(F.size("seen") > 0).withColumnRenamed("time", "times")
+    users = cut_anew(users.withColumn("split", F.col("scope")), holdout.cut_from)
+    if holdout.end is not None:
+        users = users.where(F.array_min("times") < holdout.end)
+    users = users.withColumns({"scope": F.col("split"), "of_user": holdout.of_user})
 
     def is_held_out(at: Column) -> Column:
         return holdout.is_held_out(F.col("of_user"), at, F.col("times")[at])
 
+    def is_probe(at: Column) -> Column:
+        if holdout.end is None:
+            return is_held_out(at)
+        return is_held_out(at) & (F.col("times")[at] < holdout.end)
+
     def kept(name: str) -> Column:
         return F.filter(name, lambda _, at: ~is_held_out(at))
 
-    columns = {"seen": kept("seen"), "probe": F.filter("seen", lambda _, at: is_held_out(at))}
+    columns = {"seen": kept("seen"), "probe": F.filter("seen", lambda _, at: is_probe(at))}
     if holdout.timed:
         columns["time"] = kept("times")
     if "weight" in users.columns:
