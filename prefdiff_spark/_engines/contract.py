@@ -112,6 +112,12 @@ class Query:
     neighbours: int | None = None  # score through only so many of each item's largest weights
     # trial, item, factor: multiplies the item's finished score, and changes no M and no `because`.
     factors: DataFrame | None = None
+    shorter: Sequence[int] | None = None  # each trial's own `top`, if some want less
+
+    @property
+    def tops(self) -> Sequence[int]:
+        """By trial."""
+        return self.shorter or [self.top] * len(self.trials)
 
     @property
     def has_targets_by_trial(self) -> bool:
@@ -126,7 +132,9 @@ class Query:
         if factors is not None:
             position = F.array_position(F.array(*map(F.lit, numbers)), F.col("trial"))
             factors = factors.withColumn("trial", position.cast("int") - 1).where("trial >= 0")
-        return replace(self, trials=[self.trials[n] for n in numbers], factors=factors)
+        shorter = self.shorter and [self.shorter[n] for n in numbers]
+        trials = [self.trials[n] for n in numbers]
+        return replace(self, trials=trials, factors=factors, shorter=shorter)
 
     def catalogues(self, whole: int) -> list[int]:
         """For each trial, the number of items that a ranking score counts."""

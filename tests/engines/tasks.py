@@ -28,7 +28,7 @@ BY_PATHS = PathsPass([0], n_user_blocks=1, max_block_size=10**9)
 
 
 def by_panels(item_blocks=1, item_shards=1, user_shards=1, seeded=False):
-    return PanelsPass(0, item_blocks, item_shards, user_shards, seeded)
+    return PanelsPass([0], item_blocks, item_shards, user_shards, seeded)
 
 
 def emitted(outputs):
@@ -76,7 +76,7 @@ def score(plan, graph):
     return seed_lists + run_stage(work, n_tasks, **tables)
 
 
-def plan_for(method, pass_, catalogue, item_vectors, task_memory=2**24, **fields):
+def plan_for(method, pass_, catalogue, item_vectors, task_memory=2**24, top=5, **fields):
     weights = scorer(method)
     plan = Plan(
         trials=[Trial(0, weights)],
@@ -87,7 +87,7 @@ def plan_for(method, pass_, catalogue, item_vectors, task_memory=2**24, **fields
         item_vectors=Shared({0: item_vectors}),
         segments=NO_SEGMENTS,
         factors=Shared({}),
-        top=5,
+        tops=[top],
         targets_by_trial=False,
         keep_seen=False,
         probe_only=False,

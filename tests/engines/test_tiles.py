@@ -190,6 +190,33 @@ def test_a_pass_gets_tasks_by_its_work(names, cores, shards):
     assert [p.n_item_shards for p in tiling.passes if not isinstance(p, PathsPass)] == shards
 
 
+def test_trials_that_differ_in_their_starts_share_a_pass():
+    size = Size(20_000_000, 138_000, 138_000, 0, 5000, 7e9, 27_000, 90_000, 2.3e11, 6e13)
+    pd, nbi = (scorer(setting(name)) for name in ("pd", "nbi"))
+    query = Query([Trial(0, one) for one in (pd, nbi, replace(pd, fading=1.0))], top=50)
+    passes = plan_passes(query, {0: size}, None, size.items, 2**30, 2).passes
+    assert [pass_.trials for pass_ in passes] == [[0, 2], [1]]
+
+
+@pytest.mark.parametrize(
+    ("pass_", "ranking_score"),
+    [(by_panels(), False), (SHARDED, True), (replace(SHARDED, seeded=True), False)],
+)
+def test_shared_panels_give_each_trial_its_own_lists_and_ranks(pass_, ranking_score):
+    dense, tops = graph(3, timed=True), [5, 2]
+    methods = [Method("pd", epsilon=-0.5, half_life=9, history_half_life=days) for days in (20, 1)]
+    options = {"n_blocks": 2, "n_tasks": 2, "ranking_score": ranking_score}
+    trials = [Trial(0, scorer(method)) for method in methods]
+    shared = replace(pass_, trials=[0, 1])
+    both = Job(dense, methods[0], shared, trials=trials, tops=tops, **options)
+    views = [Job.lists, lambda job: job.view(placements, [len(dense.items)] * 2, False)]
+    for trial, method in enumerate(methods):
+        alone = Job(dense, method, pass_, top=tops[trial], **options)
+        for view in views:
+            found, wanted = view(both).query(f"trial == {trial}"), view(alone).assign(trial=trial)
+            assert len(wanted) and found.to_csv(index=False) == wanted.to_csv(index=False)
+
+
 def test_a_few_listable_items_go_by_panels_on_a_graph_that_suits_paths():
     tags = Size(320_000, 5000, 5000, 0, 32_000, 3e9, 32_000, 10, 3.2e6, 3e10)
     users = {0: tags._replace(links=20_000_000, known=138_000)}

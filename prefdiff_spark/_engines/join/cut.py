@@ -21,6 +21,7 @@ def cut(engine: Engine, query: Query, targets: DataFrame, scores: DataFrame) -> 
     ranking_score = F.lit(None)
     if query.ranking_score:
         ranking_score = _ranking_score(by_trial(query.catalogues(engine.census.items)) - n_seen)
+    is_listed = F.col("is_listable") & (row_in_order <= by_trial(query.tops))
     return pairs.select(
         *PAIR,
         "score",
@@ -28,7 +29,7 @@ def cut(engine: Engine, query: Query, targets: DataFrame, scores: DataFrame) -> 
         "is_probe",
         n_seen.alias("n_seen"),
         F.count_if("is_probe").over(of_user).alias("n_probes"),
-        F.when(F.col("is_listable") & (row_in_order <= query.top), row_in_order).alias("rank"),
+        F.when(is_listed, row_in_order).alias("rank"),
         (row_in_order == 1).alias("first"),
         ranking_score.cast("double").alias("ranking_score"),
     ).where("rank is not null or is_probe or first")

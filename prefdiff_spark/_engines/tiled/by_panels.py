@@ -35,14 +35,13 @@ def score_by_panels(
     """
     pass_ = share.of
     assert isinstance(pass_, PanelsPass)
-    trial = pass_.trial
-    waiting: dict[int, tuple[Spool, Extent]] = {}  # by user block
+    waiting: dict[tuple[int, int], tuple[Spool, Extent]] = {}  # by trial and user block
     for item_block in _item_blocks(data, pass_, share.item_shard):
         spool = Spool()  # a new file, so that the last one is freed once it has been read
-        for number, block in data.user_shard(share):
+        for trial, number, block in data.user_shard_by_trial(share):
             selector = Selector(data, trial, block, next(thresholds.parts(trial, number), None))
-            if number in waiting:
-                earlier_spool, extent = waiting.pop(number)
+            if (trial, number) in waiting:
+                earlier_spool, extent = waiting.pop((trial, number))
                 selector.ranked = earlier_spool.load(extent)
             if data.plan.ranking_score and pass_.n_item_blocks == 1:
                 selector.score_probes(item_block.panels, item_block.items)
@@ -50,9 +49,9 @@ def score_by_panels(
                 selector.ranked.probe.data[probes] = scores
             selector.add_panels(item_block.panels, item_block.items)
             if item_block.is_last:
-                yield _output(selector, pass_, share.item_shard, number)
+                yield Part(trial, number, *_output(selector, pass_, share.item_shard))
             else:
-                waiting[number] = spool, spool.store(selector.ranked)
+                waiting[trial, number] = spool, spool.store(selector.ranked)
 
 
 def score_probes(data: TaskData, share: Share) -> Iterator[Part]:
@@ -60,21 +59,21 @@ def score_probes(data: TaskData, share: Share) -> Iterator[Part]:
     pass_ = share.of
     assert isinstance(pass_, PanelsPass)
     for item_block in _item_blocks(data, pass_, share.item_shard):
-        for number, block in data.user_shard(share):
-            selector = Selector(data, pass_.trial, block)
+        for trial, number, block in data.user_shard_by_trial(share):
+            selector = Selector(data, trial, block)
             selector.score_probes(item_block.panels, item_block.items)
             scores = selector.ranked.probe.data
             probes = np.flatnonzero(scores).astype(np.uint32)
-            yield Part(pass_.trial, number, item_block.number, (probes, scores[probes]))
+            yield Part(trial, number, item_block.number, (probes, scores[probes]))
 
 
-def _output(selector: Selector, pass_: PanelsPass, item_shard: int, user_block: int) -> Part:
-    """Part 0 of a user block is a `RankedBlock`. All others are `ShardLists` for its lists."""
+def _output(selector: Selector, pass_: PanelsPass, item_shard: int) -> tuple[int, object]:
+    """A part's number and content. Part 0 is a `RankedBlock`, and all others are `ShardLists`."""
     if pass_.seeded or item_shard > 0:  # part 0 comes from the seed round, or from shard 0
-        return Part(pass_.trial, user_block, 1 + item_shard, selector.shard_lists())
+        return 1 + item_shard, selector.shard_lists()
     if pass_.n_item_shards > 1:  # the merge will sort the lists
-        return Part(pass_.trial, user_block, 0, selector.ranked)
-    return Part(pass_.trial, user_block, 0, selector.finished())
+        return 0, selector.ranked
+    return 0, selector.finished()
 
 
 def _item_blocks(data: TaskData, pass_: PanelsPass, item_shard: int) -> Iterator[ItemBlock]:
@@ -83,12 +82,12 @@ def _item_blocks(data: TaskData, pass_: PanelsPass, item_shard: int) -> Iterator
     Its items go from popular to rare. Thresholds then rise early, and the items that share an
     upper bound are alike.
     """
-    items = data.listable_items(pass_.trial)
+    items = data.listable_items(pass_.trials[0])
     if pass_.seeded:
         items = items[~is_seed_item(data.plan, len(items))]
     n_panels = math.ceil(len(items) / (pass_.n_item_blocks * PANEL_WIDTH))
     panels = new_panels(n_panels, len(data.plan.catalogue))
-    transfer = data.scoring_matrix(pass_.trial)
+    transfer = data.scoring_matrix(pass_.trials[0])
     shard_items = np.ascontiguousarray(items[item_shard :: pass_.n_item_shards])
     n_blocks = pass_.n_item_blocks // pass_.n_item_shards
     for index, block_items in enumerate(np.array_split(shard_items, n_blocks)):

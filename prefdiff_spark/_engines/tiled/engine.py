@@ -270,7 +270,7 @@ class TiledEngine(Engine):
             catalogue=self.catalogue,
             item_vectors=self._item_vectors(query.trials),
             segments=Shared(Segments.collect(query.eligible, self.catalogue), self.spark),
-            top=min(query.top, self.census.items),
+            tops=[min(top, self.census.items) for top in query.tops],
             targets_by_trial=query.has_targets_by_trial,
             keep_seen=query.eligible.keep_seen,
             probe_only=query.eligible.probe_only,

@@ -39,17 +39,16 @@ class PathsPass:
 
 @dataclass(frozen=True)
 class PanelsPass:
-    """A trial that is scored by panels. A task takes one item shard for one user shard."""
+    """Trials that are scored by panels. They differ in their starts alone, so share the panels.
 
-    trial: int
+    A task takes one item shard for one user shard.
+    """
+
+    trials: Sequence[int]
     n_item_blocks: int  # in all; each item shard has as many as the next
     n_item_shards: int = 1
     n_user_shards: int = 1
     seeded: bool = False  # a first round over the seed items gives each user a threshold
-
-    @property
-    def trials(self) -> Sequence[int]:
-        return [self.trial]
 
 
 Pass = PathsPass | PanelsPass  # over the targets, which gives them their lists
@@ -79,13 +78,17 @@ class Plan:
     catalogue: Catalogue
     item_vectors: Shared[Mapping[int, ItemVectors]]  # by split
     segments: Shared[Segments]
-    top: int  # K, the length of a list
+    tops: Sequence[int]  # by trial: K, the length of a list
     targets_by_trial: bool  # the targets' scope is their trial, and not their split
     keep_seen: bool
     probe_only: bool  # a list takes only its user's probe items
     explain: int  # entries in `because` of each listed item
     ranking_score: bool  # count the items that score above each probe item
     factors: Shared[Factors]
+
+    @property
+    def top(self) -> int:
+        return max(self.tops)
 
     @property
     def panels_passes(self) -> list[PanelsPass]:

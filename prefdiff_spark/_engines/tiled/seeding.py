@@ -56,10 +56,11 @@ def build_seed_columns(plan: Plan, n_tasks: int, task: int, graph: LocalTable) -
     """Each task builds every nth column. Its part has batches of items, with their columns."""
     data = TaskData(plan, graph)
     for pass_ in plan.seeded_passes:
-        items = np.ascontiguousarray(_seed_items(data, pass_.trial)[task::n_tasks])
-        batches = data.scoring_matrix(pass_.trial).columns(items)
+        trial = pass_.trials[0]
+        items = np.ascontiguousarray(_seed_items(data, trial)[task::n_tasks])
+        batches = data.scoring_matrix(trial).columns(items)
         columns = [(items[first:end], rows.compact_copy()) for first, end, rows in batches]
-        yield Part(pass_.trial, task, 0, columns)
+        yield Part(trial, task, 0, columns)
 
 
 def rank_seed_items(
@@ -68,14 +69,14 @@ def rank_seed_items(
     """Each user block's lists from the seed items alone, and the least key of each list."""
     data = TaskData(plan, targets=targets)
     for share in shares[task]:
-        trial = share.of.trials[0]
-        n_panels = math.ceil(len(_seed_items(data, trial)) / PANEL_WIDTH)
+        trials = share.of.trials
+        n_panels = math.ceil(len(_seed_items(data, trials[0])) / PANEL_WIDTH)
         panels = new_panels(n_panels, len(plan.catalogue))
         items = np.empty(0, np.uint32)
-        for batch_items, rows in chain.from_iterable(columns.parts_in(trial)):
+        for batch_items, rows in chain.from_iterable(columns.parts_in(trials[0])):
             fill_panels(panels, len(items), rows)
             items = np.append(items, batch_items)
-        for number, block in data.user_shard(share):
+        for trial, number, block in data.user_shard_by_trial(share):
             selector = Selector(data, trial, block)
             selector.add_panels(panels, items)
             yield Part(trial, number, LISTS_PART, selector.ranked)

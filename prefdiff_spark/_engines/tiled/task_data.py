@@ -67,7 +67,8 @@ class TaskData:
     def list_lengths(self, trial: int) -> np.ndarray:
         """By segment: K, or less if the segment allows too few items."""
         split, scorer = self.plan.trials[trial]
-        return self._constraints(split, popularity_under(scorer))[1]
+        longest = self._constraints(split, popularity_under(scorer))[1]
+        return np.minimum(longest, self.plan.tops[trial])
 
     def listable_items(self, trial: int) -> np.ndarray:
         """The items that some list may hold, most popular first."""
@@ -115,6 +116,12 @@ class TaskData:
             if share.has_user_block(number):
                 yield number, block
 
+    def user_shard_by_trial(self, share: Share) -> Iterator[tuple[int, int, UserBlock]]:
+        """The same, once for each of the pass's trials."""
+        for number, block in self.user_shard(share):
+            for trial in share.of.trials:
+                yield trial, number, block
+
     def batches_that_fit(self, block: UserBlock, n_trials: int) -> list[tuple[int, int]]:
         """Ranges of the block's users whose lists, for so many trials at once, fit the budget."""
         plan = self.plan
@@ -140,7 +147,7 @@ class TaskData:
         # Of equal scores the more popular item goes first, and then that with the smaller id.
         tie_order = np.lexsort((self.plan.catalogue.id_order, -popular)).astype(np.uint32)
         constraints = self.plan.segments.value.constraints(tie_order, int(linked.sum()))
-        return constraints, np.minimum(longest_lists(constraints), self.plan.top)
+        return constraints, longest_lists(constraints)
 
 
 def _relay(user_items: CSR, weight: Weight, vectors: ItemVectors) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -52,7 +52,7 @@ def plan_passes(
 ) -> Tiling:
     """`graphs` is by split. `targets` is by scope, or None where they are the graphs' own users."""
     by_paths: list[tuple[list[int], float, float]] = []  # trials, seconds, targets' links and users
-    by_panels: list[tuple[int, float]] = []  # a trial, and its seconds
+    by_panels: dict[int, float] = {}  # each trial's seconds
     total_seconds = 0.0
     for trials in _sharing_a_product(query):
         split, scorer = query.trials[trials[0]]
@@ -60,7 +60,7 @@ def plan_passes(
         listable = _count_listable(query, graphs[split]) / max(graphs[split].items, 1)
         seconds = scoring_seconds(scorer, graphs[split], links, users, len(trials), listable)
         if seconds.by_panels < seconds.by_paths:
-            by_panels += [(trial, seconds.by_panels / len(trials)) for trial in trials]
+            by_panels |= dict.fromkeys(trials, seconds.by_panels / len(trials))
         else:
             by_paths.append((trials, seconds.by_paths, links + users))
         total_seconds += min(seconds)
@@ -79,9 +79,10 @@ def plan_passes(
         n_user_blocks = 1 if n_tasks == 1 else USER_BLOCKS_PER_TASK * tasks_for(pass_seconds) + 1
         passes.append(PathsPass(trials, n_user_blocks, int(size / n_user_blocks) + 1))
     block_width = Budget.of(task_memory).panels // panel_bytes(n_items) * PANEL_WIDTH
-    for trial, pass_seconds in by_panels:
-        n_columns = _count_listable(query, graphs[query.trials[trial].split])
-        passes.append(_panels_pass(query, trial, n_columns, block_width, tasks_for(pass_seconds)))
+    for trials in _sharing_panels(query, by_panels):
+        n_columns = _count_listable(query, graphs[query.trials[trials[0]].split])
+        own_tasks = tasks_for(sum(by_panels[trial] for trial in trials))
+        passes.append(_panels_pass(query, trials, n_columns, block_width, own_tasks))
     passes.sort(key=lambda pass_: query.trials[pass_.trials[0]].split)
     n_targets = sum(size.known for size in (targets or graphs).values())
     n_listed = n_targets * min(query.top, n_items)
@@ -120,6 +121,21 @@ def _sharing_a_product(query: Query) -> list[list[int]]:
     return list(trials_by_product.values())
 
 
+def _sharing_panels(query: Query, trials: Iterable[int]) -> list[list[int]]:
+    """These trials, in sets that have the same targets and differ in their starts alone.
+
+    The ranker asks for two such. With panels for each, reranking `20m` takes 1.15 times as long.
+    """
+    if query.has_targets_by_trial or query.factors is not None:
+        return [[trial] for trial in trials]
+    trials_by_matrix: dict[Hashable, list[int]] = defaultdict(list)
+    for trial in trials:
+        split, scorer = query.trials[trial]
+        assert isinstance(scorer, Diffusion)
+        trials_by_matrix[split, replace(scorer, fading=None)].append(trial)
+    return list(trials_by_matrix.values())
+
+
 def _count_targets(
     query: Query, trial: int, graph: Size, targets: Mapping[int, Size] | None
 ) -> tuple[float, float]:
@@ -138,7 +154,7 @@ def _count_listable(query: Query, graph: Size) -> int:
 
 
 def _panels_pass(
-    query: Query, trial: int, n_columns: int, block_width: int, n_tasks: int
+    query: Query, trials: Sequence[int], n_columns: int, block_width: int, n_tasks: int
 ) -> PanelsPass:
     """Tasks share the items as far as they can: those that share users build the same panels."""
     most_item_shards = MOST_COUNTING_SHARDS if query.ranking_score else n_tasks
@@ -149,7 +165,7 @@ def _panels_pass(
     # A ranking score needs every score, and a list of probe items has few to emit anyway.
     thresholds_help = not (query.ranking_score or query.eligible.probe_only)
     return PanelsPass(
-        trial,
+        trials,
         n_item_blocks=blocks_per_shard * n_item_shards,
         n_item_shards=n_item_shards,
         n_user_shards=n_user_shards,

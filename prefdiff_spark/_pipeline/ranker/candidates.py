@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import reduce
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -30,9 +29,9 @@ def main_length(top: int) -> int:
     return max(top, MAIN_LENGTH)
 
 
-def short_lists(main: Scorer) -> dict[str, Scorer]:
-    """What is in demand, and the method from the user's latest items."""
-    named: dict[str, Scorer] = {"demand": Popularity().timed(DEMAND_HALF_LIFE, None)}
+def link_lists(main: Scorer) -> dict[str, Scorer]:
+    """The method's own list, what is in demand, and the method from the user's latest items."""
+    named: dict[str, Scorer] = {"main": main, "demand": Popularity().timed(DEMAND_HALF_LIFE, None)}
     if isinstance(main, Diffusion):
         named["latest"] = replace(main, fading=LATEST_HALF_LIFE)
     return named
@@ -46,17 +45,13 @@ def tag_lists(main: Scorer) -> dict[str, Scorer]:
 
 def proposals(query: Query, by_links: Lister, by_tags: Lister | None = None) -> DataFrame:
     """`Ranking.strips`, each with the name of its `list`."""
-    # The short lists go first. They need a graph with the links' ages, which the main ones reuse.
-    tables = [
-        _strips_of(short_lists, replace(query, top=SHORT_LENGTH), by_links),
-        _strips_of(_main_list, replace(query, top=main_length(query.top)), by_links),
-    ]
+    lists = _strips_of(link_lists, query, by_links)
     if by_tags is not None:
-        strips = _strips_of(tag_lists, replace(query, top=SHORT_LENGTH), by_tags)
+        strips = _strips_of(tag_lists, query, by_tags)
         n_reached = F.size(F.filter("scores", lambda score: score > 0))  # those come first
         reached = {name: F.slice(name, 1, n_reached) for name in ("items", "scores")}
-        tables.append(strips.withColumns(reached))
-    return reduce(DataFrame.union, tables)
+        lists = lists.union(strips.withColumns(reached))
+    return lists
 
 
 def most_visited(pair_visits: DataFrame, targets: DataFrame, rules: Eligibility) -> DataFrame:
@@ -67,10 +62,6 @@ def most_visited(pair_visits: DataFrame, targets: DataFrame, rules: Eligibility)
     return strips.withColumn("list", F.lit("visited"))
 
 
-def _main_list(main: Scorer) -> dict[str, Scorer]:
-    return {"main": main}
-
-
 def _strips_of(scorers: Scorers, query: Query, lister: Lister) -> DataFrame:
     """Each list of each trial is a trial of one query."""
     numbers, names, trials = [], [], []
@@ -79,5 +70,7 @@ def _strips_of(scorers: Scorers, query: Query, lister: Lister) -> DataFrame:
             numbers.append(number)
             names.append(name)
             trials.append(Trial(split, scorer))
-    strips = lister(replace(query, trials=trials, explain=0, ranking_score=False))
+    tops = [main_length(query.top) if name == "main" else SHORT_LENGTH for name in names]
+    query = replace(query, trials=trials, top=max(tops), shorter=tops)
+    strips = lister(replace(query, explain=0, ranking_score=False))
     return strips.withColumn("list", by_trial(names)).withColumn("trial", by_trial(numbers))

@@ -13,7 +13,7 @@ from prefdiff_spark._engines.tables import ITEM, PAIR, USER, faded, popularity, 
 from prefdiff_spark._links.clock import age, ends_of
 from prefdiff_spark._links.rows import DAY, Role, is_a, visits
 from prefdiff_spark._method.weights import Diffusion, popularity_under
-from prefdiff_spark._pipeline.ranker.candidates import LATEST_HALF_LIFE, short_lists
+from prefdiff_spark._pipeline.ranker.candidates import LATEST_HALF_LIFE, link_lists
 from prefdiff_spark._runtime.frames import by_split, by_trial, keep, lookup, unfolded
 
 DEMAND_HALF_LIVES = {"6h": 0.25, "1d": 1, "4d": 4, "16d": 16, "64d": 64}  # in days
@@ -35,7 +35,7 @@ def item_facts(
 ) -> DataFrame:
     """By trial and item."""
     # One pass over the links finds the trends of all the candidates' lists.
-    proposing = [scorer for _, main in trials for scorer in (main, *short_lists(main).values())]
+    proposing = [scorer for _, main in trials for scorer in link_lists(main).values()]
     engine.nodes("item", map(popularity_under, proposing))
     return keep(_of_items(engine, trials, keep_seen, cache), cache)
 

@@ -84,8 +84,8 @@ class FeatureTables:
 
         def strips_for(asked: Query) -> DataFrame:
             lists = []
-            for number, trial in enumerate(asked.trials):
-                listed = popular(popularity(self._engine, [trial]), asked.top, asked.eligible)
+            for number, (trial, top) in enumerate(zip(asked.trials, asked.tops, strict=True)):
+                listed = popular(popularity(self._engine, [trial]), top, asked.eligible)
                 score = F.col("popularity") if isinstance(trial.scorer, Popularity) else F.lit(0)
                 columns = {"trial": F.lit(number), "user": user, "score": score.cast("float")}
                 lists.append(listed.withColumns(columns))
