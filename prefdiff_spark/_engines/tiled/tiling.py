@@ -124,7 +124,7 @@ def _sharing_a_product(query: Query) -> list[list[int]]:
 def _sharing_panels(query: Query, trials: Iterable[int]) -> list[list[int]]:
     """These trials, in sets that have the same targets and differ in their starts alone.
 
-    The ranker asks for two such. With panels for each, reranking `20m` takes 1.15 times as long.
+    The ranker asks for two such. With panels for each, reranking `20m` takes up to 6% longer.
     """
     if query.has_targets_by_trial or query.factors is not None:
         return [[trial] for trial in trials]
