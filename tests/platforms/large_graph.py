@@ -1,4 +1,4 @@
-"""Scores a generated graph in many tasks, with the broadcast's limit lowered below its size.
+"""Scores a generated graph twice in many tasks, with the broadcast's limit lowered below its size.
 
 Before and after the scoring, it waits while the test counts the network's bytes.
 """
@@ -35,9 +35,10 @@ def main():
     )
     links = pairs.where("luck > 0").drop("luck")
     with Graph(links, engine="tiled") as graph:
-        graph.recommend(Method("nbi"), top=1, users=links.limit(0)[["user"]]).lists.count()
+        assert graph.counts["users"] == USERS  # the links are packed, and no task has the graph
         wait_for_count(1)
-        assert graph.recommend(Method("pd", epsilon=-0.5), top=1).lists.count() == USERS
+        for method in (Method("nbi"), Method("pd", epsilon=-0.5)):
+            assert graph.recommend(method, top=1).lists.count() == USERS
         wait_for_count(2)
 
 
