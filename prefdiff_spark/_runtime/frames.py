@@ -19,6 +19,7 @@ from pyspark.sql.pandas.types import to_arrow_schema
 log = logging.getLogger(__name__)
 
 BROADCAST_ROWS = 2_000_000  # some tens of MB, which a driver of the default size can hold
+MOST_PLAN_NODES = 300  # under Connect. The tiled engine's tuning has up to about 250.
 _uncached: WeakSet[SparkSession] = WeakSet()  # sessions that have refused to cache
 
 
@@ -47,15 +48,36 @@ def keep(frame: DataFrame, cache: ExitStack) -> DataFrame:
 
     The frame that comes back hides its plan, and keeps its lineage. Spark prints a cached plan
     for each reference to it at every stage, and nested plans reach megabytes: slower than the
-    work. A checkpoint would hide the plan too, but would not survive a lost executor.
+    work. Connect can hide a plan only by a checkpoint, which loses the lineage. So it gets one
+    only for a large plan, where a few more levels would fill the server's heap.
     """
-    frame, spark = persisted(frame, cache), frame.sparkSession
+    spark = frame.sparkSession
+    if _needs_a_checkpoint(frame):
+        return _checkpointed(frame)
+    frame = persisted(frame, cache)
     if spark in _uncached:
         return frame
     frame.count()  # toRdd would run its shuffles without the session's settings
-    if not is_classic(spark):  # Connect offers no way to
-        return frame
-    return from_java_rdd(to_java_rdd(frame), like=frame)
+    return from_java_rdd(to_java_rdd(frame), like=frame) if is_classic(spark) else frame
+
+
+def _needs_a_checkpoint(frame: DataFrame) -> bool:
+    spark = frame.sparkSession
+    is_possible = hasattr(type(frame), "localCheckpoint")  # under Connect, from Spark 4 on
+    if is_classic(spark) or spark in _uncached or not is_possible:
+        return False
+    return len(frame._plan.print().splitlines()) > MOST_PLAN_NODES  # type: ignore[operator]
+
+
+def _checkpointed(frame: DataFrame) -> DataFrame:
+    """In two copies, to outlive a lost executor. Spark frees them once no frame refers to them."""
+    spark = frame.sparkSession
+    view = f"prefdiff_{uuid4().hex}"  # the client's request for a checkpoint takes no deep plan
+    frame.createTempView(view)
+    try:
+        return spark.table(view).localCheckpoint(storageLevel=StorageLevel.DISK_ONLY_2)
+    finally:
+        spark.catalog.dropTempView(view)
 
 
 def to_java_rdd(frame: DataFrame) -> Any:

@@ -91,6 +91,7 @@ def test_an_empty_probe_set_is_refused(spark):
 
 
 def test_a_table_of_lists_has_its_similarity_at_each_length(spark):
+    """Under Connect, this also nests plans deeply enough to fill a heap of 3 GB."""
     links, probe = frame(spark, LINKS), frame(spark, PROBE)
     with Graph(links) as graph:
         lists = {"served": graph.recommend(METHODS[0], top=max(TOPS)).lists.drop("score")}
