@@ -156,6 +156,33 @@ def test_a_standalone_cluster_outlives_one_of_three_executors(tmp_path):
     assert not psutil.wait_procs(family, timeout=20)[1]
 
 
+def test_an_executor_is_lost_while_it_fetches_a_large_graph(flags, local, tmp_path):
+    """It also holds some of the graph's pieces, which another executor must pack again."""
+    (tmp_path / "job.py").write_text(
+        "import sys\n"
+        "from prefdiff_spark._blocks import broadcasting\n"
+        "from prefdiff_spark._cli.main import main\n"
+        "broadcasting.MOST_BYTES = 0\n"
+        "sys.exit(main(['recommend', *sys.argv[1:]]))\n"
+    )
+    command = SUBMIT, "--master", "local-cluster[2,1,2048]", tmp_path / "job.py"
+    loud = "--verbose", "--conf", "spark.log.level=ERROR"
+    command += *flags, tmp_path / "out", "--task-memory", "4m", *loud
+    process = start(*command, SPARK_LOCAL_DIRS=str(tmp_path))
+    while not (claim := next(tmp_path.glob("spark-*/*/*/prefdiff-tables/*/claim"), None)):
+        assert process.poll() is None, "the job ended before any executor fetched"
+        time.sleep(0.01)
+    (fetching,) = (
+        child
+        for child in process.children()
+        if claim.is_relative_to(child.environ().get("SPARK_EXECUTOR_DIRS", "none"))
+    )
+    fetching.kill()
+    assert not claim.with_name("whole").exists(), "the fetch was over before the executor was lost"
+    assert "Lost executor" in finish(process)
+    pd.testing.assert_frame_equal(rows(tmp_path / "out"), local[1], check_exact=True)
+
+
 def test_a_rival_and_then_sigterm_leave_the_result(flags, local):
     folder, expected, _ = local
     first = start(sys.executable, JOB, *flags, folder)
