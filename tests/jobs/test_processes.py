@@ -19,6 +19,7 @@ import pytest
 from prefdiff_spark._cli.machine import _cores
 from tests.conftest import ROOT
 from tests.dense import generated_links
+from tests.jobs import connect_client
 from tests.jobs.conftest import rows
 
 pytestmark = pytest.mark.slow
@@ -181,6 +182,15 @@ def test_an_executor_is_lost_while_it_fetches_a_large_graph(flags, local, tmp_pa
     assert not claim.with_name("whole").exists(), "the fetch was over before the executor was lost"
     assert "Lost executor" in finish(process)
     pd.testing.assert_frame_equal(rows(tmp_path / "out"), local[1], check_exact=True)
+
+
+def test_under_connect_a_checkpoint_outlives_an_executor(spark, tmp_path):
+    pytest.importorskip("grpc", reason='needs `pip install "pyspark[connect]"`')
+    client = sys.executable, connect_client.__file__, tmp_path / "lists"
+    process = start(ROOT / ".ci/connect", *client, SERVER_MASTER="local-cluster[2,1,2048]")
+    assert "An executor is lost" in finish(process)
+    expected = connect_client.reranked(spark)
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "lists"), expected, check_exact=True)
 
 
 def test_a_rival_and_then_sigterm_leave_the_result(flags, local):
