@@ -37,7 +37,7 @@ def query(statement, folder):
         return [[column[0] for column in rows.description], *([*map(str, row)] for row in rows)]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_each_step_gives_what_the_page_shows(tmp_path):
     (tmp_path / "conf").symlink_to(ROOT / "conf")
     assert len(STEPS) == PAGE.count("```sh") + PAGE.count("```sql") == 7
